@@ -1,0 +1,131 @@
+"""The exceptions and warnings, and the helpers that word them."""
+
+import difflib
+import importlib
+import numbers
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType, ModuleType
+from typing import Any
+
+from statsmodels.tools import sm_exceptions
+
+__all__ = [
+    "CollinearityWarning",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "DataError",
+    "FormulaError",
+    "IVError",
+    "IVWarning",
+    "IdentificationError",
+    "MissingDataError",
+    "OptionError",
+    "TooLargeError",
+    "UndefinedError",
+]
+
+
+class IVError(ValueError):
+    """The base of every error that ivformula raises on purpose."""
+
+
+class FormulaError(IVError):
+    """The formula cannot be read, or gives a variable roles that conflict."""
+
+
+class DataError(IVError):
+    """A column is absent, or holds values that its role does not allow."""
+
+
+class MissingDataError(DataError, sm_exceptions.MissingDataError):
+    """Values are missing where rows may not be dropped."""
+
+
+class OptionError(IVError):
+    """An argument is unknown, out of range, or would have no effect."""
+
+
+class IdentificationError(IVError):
+    """The instruments do not identify the coefficients."""
+
+
+class UndefinedError(IVError):
+    """The statistic does not exist for this model, covariance or sample."""
+
+
+class TooLargeError(IVError):
+    """The work would pass a stated limit of size."""
+
+
+class ConvergenceError(IVError):
+    """A solver stopped short of its tolerance, and its answer cannot be used."""
+
+
+class IVWarning(UserWarning):
+    """The base of every warning that ivformula gives."""
+
+
+class CollinearityWarning(IVWarning):
+    """Columns were dropped because earlier ones span them."""
+
+
+class ConvergenceWarning(IVWarning, sm_exceptions.ConvergenceWarning):
+    """An iterative estimator stopped short of its tolerance."""
+
+
+def warn(message: str, category: type[Warning] = IVWarning) -> None:
+    """Warn at the first line outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("ivformula.", "functools")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(names: Iterable[Any], most: int = 8) -> str:
+    """Join names for a message, cutting a long list short."""
+    words = [str(name) for name in names]
+    if len(words) > most:
+        return f"{', '.join(words[:most])} and {len(words) - most:,} more"
+    return ", ".join(words) or "none"
+
+
+def counted(count: float, noun: str) -> str:
+    """Word a count, as in '1 row' and '2,000 rows'."""
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Point to the nearest known name, or list the known ones."""
+    by_lower = {str(candidate).lower(): candidate for candidate in known}
+    if nearest := difflib.get_close_matches(str(name).lower(), by_lower, n=1):
+        return f"Did you mean {by_lower[nearest[0]]!r}?"
+    return f"Choose from: {listing(map(repr, by_lower.values()), 14)}."
+
+
+def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(f"Unknown {option} {value!r}. {suggestion(value, choices)}")
+
+
+def check_alpha(alpha: Any) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise OptionError(f"alpha must lie between 0 and 1, such as 0.05 for 95%; got {alpha!r}.")
+
+
+def check_count(option: str, value: Any, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise OptionError(f"{option} must be a whole number of at least {least}; got {value!r}.")
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"This needs {module}: install the extra 'ivformula[{extra}]'.") from error

@@ -1,0 +1,1 @@
+"""Text to roles: every dialect ends in one frozen `IVFormula`. Knows no data."""

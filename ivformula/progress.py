@@ -1,0 +1,18 @@
+"""A progress bar on standard error, for work that turns out to be long."""
+
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+QUIET_SECONDS = 3
+
+
+def bar(total: int | None, description: str, items: Iterable[Any] | None = None) -> Any:
+    from tqdm import tqdm
+
+    return tqdm(items, desc=description, total=total, delay=QUIET_SECONDS, leave=False)
+
+
+def tracked(items: Iterable[T], total: int, description: str) -> Iterable[T]:
+    return bar(total, description, items)
