@@ -1,0 +1,1 @@
+"""Arrays to arrays: the factorisation, the estimators and the covariances of scores."""

@@ -1,0 +1,162 @@
+"""The stored columns with the absorbed effects swept out, and linear combinations of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ivformula.core.absorb import Absorber, dummies
+from ivformula.core.rows import Array, Block, Rows, Variables, add_by_group, add_each, indicators
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """Variables that are linear in the dense columns, the sparse columns and the effects' dummies.
+
+    `wide` marks many variables over sparse columns that are well conditioned: their cross-products are best
+    taken among those columns and transformed afterwards.
+    """
+
+    dense: Array
+    sparse: Array | None
+    effects: list[Array]
+    wide: bool = False
+
+    def __len__(self) -> int:
+        return self.dense.shape[1]
+
+    def __call__(self, block: Block) -> Array:
+        values = self.dense.T @ block.dense
+        if self.sparse is not None:
+            values += (block.sparse @ self.sparse).T
+        for effect, codes in zip(self.effects, block.effects, strict=False):
+            values += effect.take(codes, axis=0).T
+        return values
+
+    @property
+    def on_dummies(self) -> Array:
+        """The coefficients on the columns of `sparse_part`."""
+        return np.vstack([*([] if self.sparse is None else [self.sparse]), *self.effects])
+
+    def sparse_part(self, block: Block) -> Any:
+        """A block's sparse columns, then its effects' dummies."""
+        if not self.effects:
+            return block.sparse
+        return sparse.hstack([block.sparse, dummies(block.effects, list(map(len, self.effects)))], format="csr")
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Rows whose columns are seen net of the absorbed effects. No swept copy of the data is kept."""
+
+    rows: Rows
+
+    @property
+    def absorber(self) -> Absorber:
+        return self._sweep[0]
+
+    @property
+    def dense_effects(self) -> Array:
+        """The effects fitted to each dense column."""
+        return self._sweep[1]
+
+    @property
+    def sparse_sums(self) -> Any:
+        """The sums of each sparse column by level."""
+        return self._sweep[2]
+
+    def combine(self, coefficients: Array, offsets: Array | None = None, *, wide: bool = False) -> Combination:
+        """Swept columns times coefficients, plus any `offsets` by level."""
+        n_dense = len(self.rows.shift)
+        dense, on_sparse = coefficients[:n_dense], np.ascontiguousarray(coefficients[n_dense:])
+        uses_sparse = bool(on_sparse.any())
+        effects = []
+        if self.rows.effects:
+            fitted = self.dense_effects @ dense
+            if uses_sparse:
+                fitted += self.absorber.solve(self.sparse_sums @ on_sparse)
+            effects = self.absorber.split(-fitted if offsets is None else offsets - fitted)
+        return Combination(dense, on_sparse if uses_sparse else None, effects, wide and uses_sparse)
+
+    def swept_dense(self) -> Variables:
+        if not self.rows.effects:
+            return lambda block: block.dense
+        return self.combine(np.eye(len(self.rows.shift)))
+
+    def sums_by_level(self, variables: Variables, count: int, groups: Sequence[Any] = ()) -> Array:
+        """Add up variables, as they are, within each level of each effect."""
+        sizes = list(map(len, self.rows.effects))
+
+        def visit(blocks: Iterator[Block]) -> Array:
+            totals = [np.zeros((count, size)) for size in sizes]
+            for block in blocks:
+                values = variables(block)
+                for total, codes in zip(totals, block.effects, strict=True):
+                    add_by_group(total, codes, values)
+            return np.hstack(totals)
+
+        return np.ascontiguousarray(self.rows.scan(visit, groups=groups).T)
+
+    def products(self, variables: Combination, weight: Callable[[Block], Array], count: int = 1) -> Array:
+        """The cross-products of variables under each of `count` row weights, which may be negative."""
+        if not variables.wide:
+
+            def visit(blocks: Iterator[Block]) -> Array:
+                total = np.zeros((count, len(variables), len(variables)))
+                for block in blocks:
+                    values = variables(block)
+                    total += [(values * row) @ values.T for row in np.atleast_2d(weight(block))]
+                return total
+
+            return self.rows.scan(visit, width=len(variables))
+
+        dense, on_dummies = variables.dense, variables.on_dummies
+        pieces = self.sparse_products(lambda block: block.dense, variables.sparse_part, weight, count)
+        products = np.empty((count, len(variables), len(variables)))
+        for product, (dense_dense, mixed, sparse_sparse) in zip(products, pieces, strict=True):
+            product[:] = on_dummies.T @ (sparse_sparse @ on_dummies + mixed @ dense)
+            product += dense.T @ (dense_dense @ dense + mixed.T @ on_dummies)
+        return products
+
+    def sparse_products(
+        self, dense: Variables, thin: Callable[[Block], Any], weight: Callable[[Block], Array], count: int = 1
+    ) -> list[list[Any]]:
+        """For each row weight: the dense by dense, sparse by dense and sparse by sparse cross-products."""
+
+        def visit(blocks: Iterator[Block]) -> list[Any]:
+            totals: list[Any] = [0] * (3 * count)
+            for block in blocks:
+                values, matrix = dense(block), thin(block)
+                transposed, pieces = matrix.T.tocsr(), []
+                for row in np.atleast_2d(weight(block)):
+                    scaled = transposed.copy()
+                    scaled.data *= row[scaled.indices]
+                    pieces += [(values * row) @ values.T, scaled @ values.T, scaled @ matrix]
+                totals = add_each(totals, pieces)
+            return totals
+
+        totals = self.rows.scan(visit, add_each)
+        return [totals[start : start + 3] for start in range(0, len(totals), 3)]
+
+    @cached_property
+    def _sweep(self) -> tuple[Absorber, Array, Any]:
+        def mass_and_columns(block: Block) -> Array:
+            return np.vstack([block.mass, block.weigh(block.dense)])
+
+        sums = self.sums_by_level(mass_and_columns, 1 + len(self.rows.shift))
+        absorber = Absorber(self.rows, sums[:, 0].copy())
+        return absorber, absorber.solve(sums[:, 1:]), self._sum_sparse() if self.rows.n_sparse else None
+
+    def _sum_sparse(self) -> Any:
+        sizes = list(map(len, self.rows.effects))
+
+        def by_level(block: Block) -> Any:
+            pairs = zip(block.effects, sizes, strict=True)
+            return sparse.vstack([indicators(*pair, block.mass).T.tocsr() @ block.sparse for pair in pairs])
+
+        return sparse.csr_matrix(self.rows.scan(lambda blocks: sum(map(by_level, blocks))))
