@@ -1,0 +1,203 @@
+"""From a formula and a table in memory to a `Design`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ivformula.core.columns import Columns
+from ivformula.core.rows import Array, Labels, MemoryRows, Rows
+from ivformula.core.system import System
+from ivformula.design import checks
+from ivformula.design import values as read
+from ivformula.design.coding import Coding, Encoded
+from ivformula.design.design import Design, Effect
+from ivformula.design.encoding import Encoding
+from ivformula.design.evaluate import Categories, Inputs, Numbers, evaluate, evaluate_labels
+from ivformula.design.frame import Frame
+from ivformula.design.sample import SINGLETON, Sample, complete_rows, no_rows, singleton_rows, subset_of
+from ivformula.design.variables import Binder, Variable
+from ivformula.errors import DataError, FormulaError, OptionError, check_choice
+from ivformula.formula.dialects import IVFormula
+from ivformula.formula.terms import Factor, Term
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The arguments of `from_formula` that choose and weigh the rows."""
+
+    subset: Any = None
+    weights: Any = None
+    freq_weights: Any = None
+    missing: str = "drop"
+    singletons: str = "drop"
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("drop", "raise", "none"))
+        check_choice("singletons", self.singletons, ("drop", "keep"))
+
+    @property
+    def weight_names(self) -> dict[str, str]:
+        given = {"weights": self.weights, "freq_weights": self.freq_weights}
+        return {kind: v if isinstance(v, str) else "as given" for kind, v in given.items() if v is not None}
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A formula bound to a table's columns: what turns any rows of that table into the model's."""
+
+    text: str | None
+    formula: IVFormula
+    variables: dict[Factor, Variable]
+    effect_variables: dict[Factor, Variable]
+    options: Options
+
+    @classmethod
+    def bind(cls, text: str | None, formula: IVFormula, binder: Binder, options: Options) -> Recipe:
+        if options.singletons == "keep" and not formula.absorbed:
+            raise OptionError("singletons='keep' has no effect, as the formula absorbs no effects.")
+        variables = {factor: binder.bind(factor) for factor in (formula.outcome, *_factors(formula.terms))}
+        effects = {factor: binder.bind(factor, "labels") for factor in _factors(formula.absorbed)}
+        for name in formula.clusters:
+            binder.frame.check(name)
+        checks.check_roles(formula, effects | variables)
+        outcome = variables[formula.outcome]
+        if outcome.code is None:
+            variables[formula.outcome] = replace(outcome, inputs={"": (outcome.label, "number")})
+        return cls(text, formula, variables, effects, options)
+
+    @property
+    def all_variables(self) -> list[Variable]:
+        return [*self.variables.values(), *self.effect_variables.values()]
+
+    @property
+    def effect_names(self) -> list[str]:
+        return ["^".join(factor.text for factor in term.factors) for term in self.formula.absorbed]
+
+    def complete(self, sample: Sample) -> tuple[Sample, Inputs]:
+        inputs = Inputs.load(sample.frame, self.all_variables, sample.positions)
+        return complete_rows(sample, inputs, self.options.weights, self.options.freq_weights, self.options.missing)
+
+    def effects(self, inputs: Inputs) -> tuple[Labels, ...]:
+        labels = {factor: evaluate_labels(variable, inputs) for factor, variable in self.effect_variables.items()}
+        named = zip(self.formula.absorbed, self.effect_names, strict=True)
+        return tuple(read.cross([labels[factor] for factor in term.factors], name) for term, name in named)
+
+    def evaluate(self, inputs: Inputs, counts: Array | None) -> list[Numbers | Categories]:
+        """Every variable on complete rows, the outcome first."""
+        evaluated = [evaluate(variable, inputs, counts) for variable in self.variables.values()]
+        name, outcome = self.formula.outcome.text, evaluated[0]
+        if isinstance(outcome, Categories):
+            level = outcome.labels.levels[-1]
+            raise DataError(f"The outcome {name} is not numeric. Code it as numbers, as in I({name} == {level!r}).")
+        if len(outcome.columns) != 1:
+            raise FormulaError(f"The outcome {name} has {len(outcome.columns)} columns. Fit one at a time.")
+        return evaluated
+
+    def plan(self, evaluated: Sequence[Numbers | Categories], nobs: float, n_rows: int) -> Coding:
+        pairs = zip(self.variables.items(), evaluated, strict=True)
+        encodings = {factor: Encoding.of(variable, values, nobs) for (factor, variable), values in pairs}
+        return Coding.plan(self.formula, encodings, n_rows)
+
+    def shift(self, dense: Sequence[Array]) -> Array:
+        """Rough means, which take large offsets out of the columns where a constant can take them up."""
+        if not (self.formula.intercept or self.formula.absorbed):
+            return np.zeros(len(dense))
+        step = max(len(dense[0]) // 256, 1)
+        shift = np.mean([column[::step] for column in dense], axis=1)
+        shift[0] *= bool(self.formula.absorbed)
+        return shift
+
+    def design(self, coding: Coding, rows: Rows, sample: Any, held: Any = None, names: Sequence[str] = ()) -> Design:
+        """Factor the columns and check the model."""
+        roles = coding.stored("control"), coding.stored("instrument")
+        outcomes = coding.stored("endogenous") + coding.stored("outcome")
+        intercept = self.formula.intercept and not self.formula.absorbed
+        system = System.build(Columns(rows), *roles, outcomes, sample.nobs, intercept)
+        effects = tuple(
+            Effect(labels.name, tuple(self.effect_variables[factor] for factor in term.factors), len(labels))
+            for term, labels in zip(self.formula.absorbed, rows.effects, strict=True)
+        )
+        design = Design(
+            system,
+            (*names, *coding.names()[len(names) :]),
+            coding,
+            sample,
+            self.text,
+            effects,
+            {reason: count for reason, count in sample.dropped.items() if count},
+            (),
+            self.options.weight_names,
+            self.formula.clusters,
+            held=held,
+        )
+        design = replace(design, dropped_columns=checks.dropped_columns(self.formula, design))
+        checks.check_design(self.formula, design)
+        return design
+
+
+def encode(coding: Coding, evaluated: Sequence[Numbers | Categories]) -> Encoded:
+    return {
+        i: encoding.encode(values) for i, (encoding, values) in enumerate(zip(coding.encodings, evaluated, strict=True))
+    }
+
+
+def build(
+    text: str | None,
+    formula: IVFormula,
+    data: Any,
+    scope: Mapping[str, Any],
+    options: Options,
+    first_names: Sequence[str] = (),
+) -> Design:
+    """`first_names` replace those of the first stored columns."""
+    binder = Binder(Frame.of(data), scope)
+    recipe = Recipe.bind(text, formula, binder, options)
+    sample, inputs = recipe.complete(subset_of(binder.frame, options.subset))
+    if not len(sample):
+        raise no_rows(sample.dropped, list(inputs.missing))
+    effects = recipe.effects(inputs)
+    if effects and options.singletons == "drop" and (alone := singleton_rows(effects, sample.counts)) is not None:
+        sample, keep = sample.without(alone, SINGLETON)
+        if not len(sample):
+            raise no_rows(sample.dropped)
+        inputs, effects = inputs.select(keep), tuple(read.select_labels(effect, keep) for effect in effects)
+
+    evaluated = recipe.evaluate(inputs, sample.counts)
+    coding = recipe.plan(evaluated, sample.nobs, len(sample))
+    dense, thin = coding.build(encode(coding, evaluated), len(sample))
+    rows = MemoryRows(dense, recipe.shift(dense), len(sample), thin, sample.weights, sample.counts, effects)
+    return recipe.design(coding, rows, sample, inputs.held, first_names)
+
+
+def without_rows(design: Design, unwanted: Array, reason: str) -> Design:
+    """The same columns on fewer rows. Those that become collinear are dropped and listed."""
+    system = design.system
+    rows = system.memory("Dropping rows")
+    sample, keep = design.rows.without(unwanted, reason)
+    if not len(sample):
+        raise no_rows(sample.dropped)
+    fewer = MemoryRows(
+        tuple(column[keep] for column in rows.dense),
+        rows.shift,
+        len(keep),
+        None if rows.sparse is None else rows.sparse[keep],
+        sample.weights,
+        sample.counts,
+        tuple(read.select_labels(effect, keep) for effect in rows.effects),
+    )
+    controls, instruments, outcomes = (system.stored[part].tolist() for part in (system.w, system.z, system.xy))
+    smaller = System.build(Columns(fewer), controls, instruments, outcomes, sample.nobs, system.intercept)
+    lost = tuple(design.names[column] for column in np.setdiff1d(system.stored, smaller.stored))
+    effects = tuple(replace(e, n_levels=len(labels)) for e, labels in zip(design.effects, fewer.effects, strict=True))
+    dropped = {**design.dropped_rows, reason: sample.dropped[reason]}
+    design = replace(design, system=smaller, sample=sample, effects=effects, dropped_rows=dropped, held=None)
+    checks.check_identified(replace(design, dropped_columns=lost))
+    return replace(design, dropped_columns=design.dropped_columns + lost)
+
+
+def _factors(terms: Iterable[Term]) -> list[Factor]:
+    return list(dict.fromkeys(factor for term in terms for factor in term.factors))
