@@ -1,0 +1,1 @@
+"""Instrument strength, specification tests, weak-instrument sets and the bootstrap."""

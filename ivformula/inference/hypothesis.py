@@ -1,0 +1,57 @@
+"""The one type that every test returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from scipy import special
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    name : str
+    null : str
+        The null hypothesis, in words.
+    statistic, pvalue : float
+    distribution : str
+        "chi2", "F", "CLR" or "bootstrap".
+    df : int
+    df_denom : float or None
+        The denominator degrees of freedom of an F.
+    """
+
+    name: str
+    null: str
+    statistic: float
+    pvalue: float
+    distribution: str
+    df: int
+    df_denom: float | None = None
+
+    @property
+    def reference(self) -> str:
+        """The distribution with its degrees of freedom, as in "F(2, 425)"."""
+        if self.distribution == "bootstrap":
+            return self.distribution
+        return f"{self.distribution}({self.df}{'' if self.df_denom is None else f', {self.df_denom:.0f}'})"
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.name}\n  Null: {self.null}\n"
+            f"  Statistic: {self.statistic:.4f}, {self.reference}, p = {self.pvalue:.4g}"
+        )
+
+
+def chi2_test(name: str, null: str, statistic: float, df: int) -> HypothesisTest:
+    statistic = float(statistic)
+    return HypothesisTest(name, null, statistic, float(special.chdtrc(df, statistic)), "chi2", df)
+
+
+def f_test(name: str, null: str, wald: float, df: int, df_denom: float) -> HypothesisTest:
+    """From the chi-squared form of the statistic."""
+    statistic = float(wald / df)
+    return HypothesisTest(name, null, statistic, float(special.fdtrc(df, df_denom, statistic)), "F", df, df_denom)

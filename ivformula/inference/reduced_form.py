@@ -1,0 +1,159 @@
+"""The instruments' coefficients for the regressors and the outcome, and their covariance.
+
+Nearly every diagnostic is a quadratic form in these. They are kept for Y = [X, y - Xb] with b the 2SLS
+estimate, each column of unit length net of the controls, so that no unit or offset enters the algebra.
+A direction combines those columns.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ivformula.core import linalg
+from ivformula.core.covspec import CovSpec
+from ivformula.core.kclass import fits_exactly, kclass_coefficients
+from ivformula.core.leave_out import jackknife_factor, subsamples
+from ivformula.core.leverage import leverage_of
+from ivformula.core.rows import Array
+from ivformula.core.scores import moment_covariance
+from ivformula.core.system import System
+from ivformula.errors import UndefinedError, counted, warn
+
+# Up to this many scores, one pass serves all directions.
+_JOINT_SCORES = 400
+
+
+class ReducedForm:
+    """`restricted` variances use residuals net of the controls alone, as score tests do, and no factor."""
+
+    def __init__(self, system: System, spec: CovSpec) -> None:
+        if not system.n_endogenous:
+            raise UndefinedError("The model has no endogenous regressor, so there are no instruments to examine.")
+        if system.df_first_stage <= 0:
+            raise UndefinedError("There are as many instruments as rows, so the first stage has no residuals.")
+        self.system, self.spec = system, spec.conventional()
+        self.n_instruments, self.n_endogenous = system.n_instruments, system.n_endogenous
+        coefficients = kclass_coefficients(system)
+        self.estimate = coefficients[system.n_controls :]
+        columns = np.column_stack([system.unit(system.x), system.residual(coefficients)])
+        self.scale = linalg.nonzero(linalg.norms(system.r[system.n_controls :] @ columns))
+        self.columns = columns / self.scale
+        self.coefficients = system.r[system.z] @ self.columns
+        self.residual_root = system.r[system.xy] @ self.columns
+        self.factor = self.spec.factor(system.nobs, system.n_exogenous)
+        self.df_denom = self.spec.df_denom(system.df_first_stage)
+        self._known: dict[tuple[bytes, bool], Array] = {}
+
+    @property
+    def is_classical(self) -> bool:
+        return self.spec.kind == "nonrobust"
+
+    @property
+    def error_variance(self) -> Array:
+        """The classical covariance of the reduced-form errors."""
+        return self.residual_root.T @ self.residual_root * self.factor / self.system.nobs
+
+    def check_errors(self) -> None:
+        if fits_exactly(self.system):
+            raise UndefinedError("The regressors fit the outcome exactly, so there is no error to test with.")
+
+    def direction(self, values: Array) -> Array:
+        """The direction that is y - X values, on the scale of the last column."""
+        return np.append(self.estimate - values, 1) * self.scale / self.scale[-1]
+
+    def variance(self, direction: Array, *, restricted: bool = False) -> Array:
+        """The covariance of the coefficients in one direction."""
+        if self.is_classical:
+            return self._classical(direction, restricted) * np.eye(self.n_instruments)
+        if len(direction) * self.n_instruments <= _JOINT_SCORES or self.spec.kind == "cluster-crv3":
+            return np.einsum("i,iajb,j->ab", direction, self.joint(restricted=restricted), direction)
+        size = direction[np.argmax(np.abs(direction))]
+        return self._covariance((direction / size + 0.0)[:, None], restricted) * size**2
+
+    def joint(self, *, restricted: bool = False) -> Array:
+        """The covariance of all coefficients, indexed by column and instrument, twice."""
+        count = self.n_endogenous + 1
+        return self._covariance(np.eye(count), restricted).reshape((count, self.n_instruments) * 2)
+
+    @cached_property
+    def semidefinite_joint(self) -> Array:
+        """The same, fit for tests that range over all directions."""
+        self.check_errors()
+        joint = self.joint()
+        if self.spec.may_be_indefinite:
+            matrix, repaired = linalg.clip_negative(joint.reshape(joint.shape[0] * joint.shape[1], -1))
+            if repaired:
+                warn("The reduced form's covariance was not positive semidefinite, and was repaired.")
+            joint = matrix.reshape(joint.shape)
+        self.whitener(joint[-1, :, -1])
+        return joint
+
+    def whitener(self, variance: Array) -> Array:
+        groups = min(self.spec.n_groups) if self.spec.is_clustered else np.inf
+        whitener = linalg.whitener(variance) if len(variance) < groups else None
+        if whitener is None:
+            cause = f"only {counted(groups, 'cluster')}" if len(variance) >= groups else "a singular covariance"
+            raise UndefinedError(
+                f"The test needs {counted(len(variance), 'independent moment')}, which {cause} cannot give. "
+                "Use fewer instruments, or another covariance type."
+            )
+        return whitener
+
+    def wald(self, direction: Array, among: Array | None = None, *, restricted: bool = False) -> float:
+        """The chi-squared form that the coefficients in a direction, or those `among` a basis, are zero."""
+        coefficients = self.coefficients @ direction
+        if not restricted and np.linalg.norm(self.residual_root @ direction) < 1e-9 * np.linalg.norm(coefficients):
+            return np.inf
+        coefficients = coefficients if among is None else among.T @ coefficients
+        if self.is_classical:
+            return float(coefficients @ coefficients / self._classical(direction, restricted))
+        variance = self.variance(direction, restricted=restricted)
+        whitener = self.whitener(variance if among is None else among.T @ variance @ among)
+        return float(np.sum((whitener @ coefficients) ** 2))
+
+    def _classical(self, direction: Array, restricted: bool) -> float:
+        unexplained = np.sum((self.residual_root @ direction) ** 2)
+        if restricted:
+            return (unexplained + np.sum((self.coefficients @ direction) ** 2)) / self.system.nobs
+        return unexplained * self.factor / self.system.nobs
+
+    def _covariance(self, directions: Array, restricted: bool) -> Array:
+        key = directions.tobytes(), restricted
+        if key not in self._known:
+            self._known[key] = self._compute(self.columns @ directions, restricted)
+        return self._known[key]
+
+    def _compute(self, columns: Array, restricted: bool) -> Array:
+        system, spec = self.system, self.spec
+        instruments = system.orthonormal(system.z)
+        if restricted:
+            return moment_covariance(
+                system, spec.for_scores(), instruments, system.net_of(system.n_controls, columns)
+            ).plain
+        if spec.kind == "cluster-crv3":
+            return self._jackknife(columns)
+        leverage = leverage_of(system, system.orthonormal(slice(None))) if spec.leverage_power else None
+        meat = moment_covariance(system, spec, instruments, system.net_of(system.n_exogenous, columns), leverage)
+        if meat.blind is not None and np.trace(meat.blind) > 1e-9:
+            raise UndefinedError(
+                f"An instrument fits some row exactly, so the first stage has no {spec.kind}. Use HC1."
+            )
+        return meat.adjusted * self.factor
+
+    def _jackknife(self, columns: Array) -> Array:
+        system, [groups] = self.system, self.spec.groupings
+        full, changes = system.r[system.z] @ columns, []
+        for part in subsamples(system, groups, needs_rows=False):
+            smaller = part.system
+            if smaller.n_instruments < system.n_instruments:
+                raise UndefinedError(
+                    f"Without cluster {part.label} of {groups.name} an instrument is collinear, so the first "
+                    "stage has no cluster jackknife. Use cov_type='cluster'."
+                )
+            slopes = linalg.solve_upper(
+                smaller.r[smaller.z, smaller.z], smaller.r[smaller.z, smaller.xy] @ columns[system.xy]
+            )
+            changes.append((system.r[system.z, system.z] @ slopes - full).T.ravel())
+        return np.transpose(changes) @ np.array(changes) * jackknife_factor(self.spec)
