@@ -1,0 +1,44 @@
+"""Instrumental-variables regression from a formula, as a statsmodels extension.
+
+The names in `__all__`, here and in `datasets` and `errors`, are the public interface. Other modules are not.
+"""
+
+from ivformula import datasets, errors
+from ivformula.comparison import compare, plot_coefficients
+from ivformula.inference.confidence_set import ConfidenceSet
+from ivformula.inference.hypothesis import HypothesisTest
+from ivformula.models.control import ControlFunction
+from ivformula.models.gmm import IVGMM
+from ivformula.models.jive import IVJIVE
+from ivformula.models.kclass import IV2SLS, IVLIML
+from ivformula.models.late import LATE
+from ivformula.results.iv import IVResults
+from ivformula.saving import load
+
+__version__ = "0.1.0"
+
+iv2sls = IV2SLS.from_formula
+ivliml = IVLIML.from_formula
+ivgmm = IVGMM.from_formula
+ivjive = IVJIVE.from_formula
+
+__all__ = [
+    "IV2SLS",
+    "IVGMM",
+    "IVJIVE",
+    "IVLIML",
+    "LATE",
+    "ConfidenceSet",
+    "ControlFunction",
+    "HypothesisTest",
+    "IVResults",
+    "compare",
+    "datasets",
+    "errors",
+    "iv2sls",
+    "ivgmm",
+    "ivjive",
+    "ivliml",
+    "load",
+    "plot_coefficients",
+]

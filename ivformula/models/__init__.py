@@ -1,0 +1,1 @@
+"""The statsmodels faces of the estimators."""

@@ -1,0 +1,59 @@
+"""statsmodels' `model.data`, with the arrays made only when something asks for them."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.data import ModelData, PandasData
+
+from ivformula.core.rows import Array
+from ivformula.design.design import Design
+
+
+class Data(PandasData):
+    def __init__(self, design: Design, names: list[str]) -> None:
+        self._design, self._names = design, names
+
+    @cached_property
+    def xnames(self) -> list[str]:
+        return list(self._names)
+
+    @cached_property
+    def ynames(self) -> str:
+        return self._design.outcome
+
+    @property
+    def row_labels(self) -> pd.Index | None:
+        return getattr(self._design.sample, "index", None) if self._design.labelled else None
+
+    @property
+    def frame(self) -> Any:
+        table = getattr(getattr(self._design.sample, "frame", None), "table", None)
+        return table.copy(deep=False) if isinstance(table, pd.DataFrame) else table
+
+    @property
+    def endog(self) -> Array | None:
+        columns = self.columns(np.array([-1]), "endog")
+        return None if columns is None else columns[:, 0]
+
+    @property
+    def exog(self) -> Array | None:
+        design = self._design
+        return self.columns(design.system.regressors[design.order][np.isin(design.regressors, self._names)], "exog")
+
+    @property
+    def orig_endog(self) -> pd.Series | None:
+        return None if self._design.sample is None else pd.Series(self.endog, self.row_labels, name=self.ynames)
+
+    @property
+    def orig_exog(self) -> pd.DataFrame | None:
+        names = [name for name in self._design.regressors if name in self._names]
+        return None if self._design.sample is None else pd.DataFrame(self.exog, self.row_labels, names)
+
+    def columns(self, columns: Array, purpose: str) -> Array | None:
+        system = self._design.system
+        return None if system.data is None else system.observed(columns, purpose).T
+
+    def wrap_output(self, obj: Any, how: str = "columns", names: Any = None) -> Any:
+        return obj if obj is None or not self._design.labelled else ModelData.wrap_output(self, obj, how, names)

@@ -1,0 +1,59 @@
+"""Jackknife instrumental variables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ivformula.core.estimators import JIVE
+from ivformula.core.leverage import EXACT_FIT, row_leverage
+from ivformula.design.build import without_rows
+from ivformula.design.design import Design
+from ivformula.errors import check_choice, counted, warn
+from ivformula.models.base import IVModel
+
+
+class IVJIVE(IVModel):
+    """Jackknife IV, which stays consistent with many instruments under heteroskedasticity.
+
+    Each row's first stage is predicted from the other rows or, under clustering, the other clusters. Rows
+    that the instruments fit exactly have no such prediction, and are dropped with a warning.
+    """
+
+    _default_cov_type = "HC0"
+    _takes_dask = False
+
+    def fit(
+        self,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        cluster: Any = None,
+        method: str = "ujive",
+    ) -> Any:
+        """Estimate the model and return `IVResults`.
+
+        Parameters
+        ----------
+        cov_type, cov_kwds, use_t, cluster
+            As in `IV2SLS.fit`, with "HC0" the default and without serial or multiway types; also
+            `cov_type="cshnw"`, for many instruments.
+        method : {"ujive", "jive1", "ijive"}
+            Kolesar (2013); Angrist, Imbens and Krueger (1999); Ackerberg and Devereux (2009).
+        """
+        check_choice("method", method, ("ujive", "jive1", "ijive"))
+        return self._fit_with(JIVE(method), cov_type, cov_kwds, use_t, cluster)
+
+    @classmethod
+    def _prepare(cls, design: Design) -> Design:
+        system = design.system
+        if not system.n_endogenous:
+            return design
+        leverage = row_leverage(system, system.n_exogenous)
+        exact = leverage > 1 - EXACT_FIT
+        if not exact.any():
+            return design
+        design = without_rows(design, exact, "fitted exactly by the instruments (leverage 1)")
+        warn(f"Dropped {counted(exact.sum(), 'row')} with leverage 1, whose first stage no other row can predict.")
+        # Such rows stand apart from the rest, whose leverage therefore stays as it was.
+        design.system.leverages[design.system.n_exogenous] = leverage[~exact]
+        return design

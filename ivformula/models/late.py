@@ -1,0 +1,249 @@
+"""The local average treatment effect of a binary instrument."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ivformula.core import linalg
+from ivformula.core.arms import Arms, CellArms, LogitArms, contrast
+from ivformula.core.covspec import CovSpec
+from ivformula.core.estimate import Covariance, Estimate
+from ivformula.core.estimators import Estimator, LocalEffect
+from ivformula.core.leave_out import jackknife_factor
+from ivformula.core.rows import Array
+from ivformula.design import binary, cov_options
+from ivformula.design.design import Design
+from ivformula.errors import (
+    DataError,
+    FormulaError,
+    IdentificationError,
+    OptionError,
+    check_choice,
+    counted,
+    listing,
+    warn,
+)
+from ivformula.inference.compliers import Compliance, cell_table
+from ivformula.models.base import IVModel
+from ivformula.progress import tracked
+from ivformula.results.fit import Fit
+from ivformula.results.late import ComplierResults, LATEResults
+
+NO_OVERLAP = 1e-5
+THIN_OVERLAP = 0.01
+
+
+class LATE(IVModel):
+    """The average effect on those whom a binary instrument moves (Imbens and Angrist 1994).
+
+    The formula is `outcome ~ covariates | treatment ~ instrument`. The instrument may have any two values,
+    in either order. With a multi-valued treatment the estimate is the average causal response.
+    """
+
+    _default_cov_type = "HC0"
+    _takes_dask = False
+
+    def fit(
+        self,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        cluster: Any = None,
+        method: str = "kappa",
+    ) -> Any:
+        """Estimate the effect and return `ComplierResults`.
+
+        Parameters
+        ----------
+        cov_type, cov_kwds, use_t, cluster
+            As in `IV2SLS.fit`, with "HC0" the default.
+        method : {"kappa", "saturated"}
+            "kappa" is the ratio of normalised inverse-probability contrasts, with a logit for the instrument
+            (Abadie 2003; Sloczynski, Uysal and Wooldridge 2025). "saturated" is 2SLS with every cell of the
+            covariates in both stages (Angrist and Imbens 1995). Without covariates both are the Wald estimator.
+        """
+        check_choice("method", method, ("kappa", "saturated"))
+        is_plain = self._design.system.n_controls == 1 and self._design.system.intercept
+        estimator = LocalEffect(method="wald" if is_plain and method == "kappa" else method)
+        return self._fit_with(estimator, cov_type, cov_kwds, use_t, cluster)
+
+    @classmethod
+    def _prepare(cls, design: Design) -> Design:
+        if design.system.n_endogenous != 1:
+            raise FormulaError(
+                f"LATE needs one treatment column, as in `y ~ w | d ~ z`; got {listing(design.endogenous)}. "
+                "Enter a multi-valued treatment as a number."
+            )
+        if not (design.system.intercept or design.effects):
+            raise FormulaError("LATE compares means, so it needs the intercept. Remove the 0 or -1 from the formula.")
+        binary.binary_instrument(design)
+        return design
+
+    def _results(self, estimator: Estimator, spec: CovSpec, use_t: bool) -> ComplierResults:
+        assert isinstance(estimator, LocalEffect)
+        design, compliance = self._design, self._compliance(estimator, spec)
+        tables, notes = compliance.tables(), []
+        if isinstance(compliance.arms, LogitArms):
+            fit = self._reweighted(estimator, spec, use_t, compliance)
+            notes.append(self._describe_overlap(compliance.arms.score))
+        elif estimator.method == "saturated":
+            assert isinstance(compliance.arms, CellArms)
+            cells, counts = binary.covariate_cells(design), design.rows.counts
+            tables["cells"] = table = cell_table(
+                compliance.arms, cells, compliance.treatment, compliance.outcome, counts
+            )
+            notes += self._describe_cells(table)
+            if binary.covariates(design):
+                design = binary.saturated(design, cells, compliance.arms.z, table["instrument_varies"].to_numpy())
+                spec = cov_options.with_effects(spec, design)
+            fit = Fit.of(design, estimator, spec, use_t)
+        else:
+            fit = Fit.of(design, estimator, spec, use_t)
+
+        tables["group_means"].index = self._arm_names(compliance.arms.z)
+        notes = self._describe_estimand(tables, estimator) + notes
+        kind = ComplierResults if estimator.method == "kappa" else LATEResults
+        return kind(self._of(self._design, list(fit.names)), replace(fit, tables=tables, notes=tuple(notes)))
+
+    def _compliance(self, estimator: LocalEffect, spec: CovSpec) -> Compliance:
+        """The arms, turned so that arm 1 has the higher treatment."""
+        design, system = self._design, self._design.system
+        z = binary.binary_instrument(design)
+        treatment, outcome = system.observed(system.xy, "LATE")
+        arms = self._arms(estimator, z)
+        first_stage = contrast(arms, treatment).value
+        if not abs(first_stage) > 1e-10 * np.ptp(treatment):
+            raise IdentificationError(
+                f"There is no first stage: {design.instruments[0]} does not move {design.endogenous[0]} on "
+                "average, so there are no compliers. Use another instrument."
+            )
+        if first_stage < 0:
+            arms = self._arms(estimator, ~z)
+        # Means have no leverage or error variance of their own, so they take the plain sandwich.
+        plain = replace(spec, kind=spec.for_scores().kind.replace("nonrobust", "HC0"))
+        return Compliance(
+            arms, treatment, outcome, system.columns, plain, spec.factor(system.nobs, system.n_regressors)
+        )
+
+    def _arms(self, estimator: LocalEffect, z: Array) -> Arms:
+        design, system = self._design, self._design.system
+        mass = system.memory("LATE").mass
+        if estimator.method != "kappa":
+            cells = binary.covariate_cells(design)
+            shares = np.bincount(cells.row_codes, z) / np.bincount(cells.row_codes)
+            varies = (shares > 0) & (shares < 1)
+            if not varies.any():
+                raise DataError(
+                    f"There is no overlap: {design.instruments[0]} varies in no cell of {cells.name}. Use fewer "
+                    "or coarser covariates."
+                )
+            return CellArms(z, mass * varies[cells.row_codes], cells.row_codes)
+        if design.effects:
+            raise OptionError(
+                f"method='kappa' cannot absorb {design.effects[0].name}. Enter it with C(), or use method='saturated'."
+            )
+        linalg.check_memory(6 * len(z) * system.n_controls, "The logit", "Use fewer covariates.")
+        arms = LogitArms.fit(z, mass, system.values(system.orthonormal(system.w), "LATE").T * np.sqrt(mass.sum()))
+        self._check_overlap(arms)
+        return arms
+
+    def _check_overlap(self, arms: LogitArms) -> None:
+        design, system = self._design, self._design.system
+        certain = ~(np.minimum(arms.score, 1 - arms.score) > NO_OVERLAP)
+        if certain.any():
+            slopes = system.span(arms.coefficients)[system.w]
+            values = system.observed(system.w, "LATE")
+            pushes = (values[:, certain] - np.median(values, axis=1, keepdims=True)) * slopes[:, None]
+            spread = {
+                term: np.abs(pushes[places].sum(axis=0)).mean() for term, places in design.terms(system.w).items()
+            }
+            raise DataError(
+                f"There is no overlap: on {counted(certain.sum(), 'row')} the covariates, above all "
+                f"{max(spread, key=spread.__getitem__)}, determine {design.instruments[0]}. Leave those rows out "
+                "with subset, or coarsen that covariate."
+            )
+
+    def _reweighted(self, estimator: LocalEffect, spec: CovSpec, use_t: bool, compliance: Compliance) -> Fit:
+        if spec.kind in ("nonrobust", "HC2", "HC3", "bekker", "cshnw"):
+            raise OptionError(
+                f"method='kappa' is not a regression and has no {spec.kind} covariance. Use HC0, HC1 or clusters."
+            )
+        effect = compliance.effect()
+        if spec.kind == "cluster-crv3":
+            arms, [clusters] = compliance.arms, spec.groupings
+            assert isinstance(arms, LogitArms)
+            changes = []
+            for label in tracked(range(len(clusters)), len(clusters), "Leaving out each cluster"):
+                keep = clusters.row_codes != label
+                covariates = linalg.range_basis(arms.covariates[keep] / np.sqrt(len(keep)), 1e-7)
+                rest = LogitArms.fit(arms.z[keep], arms.mass[keep], covariates)
+                ratio = contrast(rest, compliance.outcome[keep]) / contrast(rest, compliance.treatment[keep])
+                changes.append(ratio.value - effect.value)
+            variance = np.sum(np.square(changes)) * jackknife_factor(spec)
+        else:
+            variance = effect.variance(compliance.columns, compliance.spec, compliance.factor)
+        params, covariance = np.array([effect.value]), Covariance(np.eye(1), np.array([[variance]]))
+        return Fit(
+            self._design,
+            estimator,
+            spec,
+            use_t,
+            Estimate(params, covariance),
+            tuple(self._design.endogenous),
+            params,
+            covariance,
+        )
+
+    def _arm_names(self, z: Array) -> list[str]:
+        system = self._design.system
+        [values] = system.observed(system.z, "LATE")
+        return [f"{self._design.instruments[0]} = {values[z == arm][0]:g}" for arm in (False, True)]
+
+    def _describe_estimand(self, tables: dict[str, Any], estimator: LocalEffect) -> list[str]:
+        treatment, (first_stage, error) = self._design.endogenous[0], tables["contrasts"].loc["first_stage"]
+        notes = [f"The encouraging value, which raises {treatment}, is {tables['group_means'].index[1]}."]
+        subject = "each cell's LATE" if estimator.method == "saturated" else "the LATE"
+        if "shares" not in tables:
+            notes.append(f"{treatment} has more than two values, so the estimate is the average causal response.")
+        elif tables["shares"].loc["always_takers", "estimate"] == 0:
+            notes.append(
+                f"Noncompliance is one-sided: there are no always-takers, so {subject} is the effect on the treated."
+            )
+        elif tables["shares"].loc["never_takers", "estimate"] == 0:
+            notes.append(
+                f"Noncompliance is one-sided: there are no never-takers, so {subject} is the effect on the untreated."
+            )
+        if first_stage < 2 * error:
+            notes.append(
+                f"The first stage is within two standard errors of zero, so {treatment} may have no compliers."
+            )
+            warn(notes[-1])
+        return notes
+
+    def _describe_overlap(self, score: Array) -> str:
+        note = f"Overlap: the logit's probability of encouragement runs from {score.min():.3g} to {score.max():.3g}."
+        if thin := int(np.sum(np.minimum(score, 1 - score) < THIN_OVERLAP)):
+            note += (
+                f" On {counted(thin, 'row')} it is within {THIN_OVERLAP} of 0 or 1, which makes the weights unstable."
+            )
+            warn(note)
+        return note
+
+    def _describe_cells(self, cells: Any) -> list[str]:
+        notes = []
+        if len(fixed := cells[~cells["instrument_varies"]]):
+            notes.append(
+                f"{self._design.instruments[0]} does not vary in {counted(len(fixed), 'cell')} with "
+                f"{counted(fixed['nobs'].sum(), 'row')}, which get no weight: {listing(fixed.index.tolist())}."
+            )
+        if len(opposite := cells[cells["opposite_sign"]]):
+            notes.append(
+                f"The first stage has the opposite sign in {counted(len(opposite), 'cell')}, which is evidence "
+                f"against monotonicity: {listing(opposite.index.tolist())}."
+            )
+        for note in notes:
+            warn(note)
+        return notes

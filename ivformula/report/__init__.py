@@ -1,0 +1,1 @@
+"""Summaries, comparison tables, their formats and the plots. Knows plain values only."""

@@ -1,0 +1,56 @@
+"""Everything that a fit found, as one immutable value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from ivformula.core.covspec import CovSpec
+from ivformula.core.estimate import Covariance, Estimate
+from ivformula.core.estimators import Estimator
+from ivformula.core.rows import Array
+from ivformula.design.design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`names`, `params` and `covariance` are in the order of the results; `estimate` is in the system's."""
+
+    design: Design
+    estimator: Estimator
+    spec: CovSpec
+    use_t: bool
+    estimate: Estimate
+    names: tuple[str, ...]
+    params: Array
+    covariance: Covariance
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, design: Design, estimator: Estimator, spec: CovSpec, use_t: bool, added: tuple[str, ...] = ()) -> Fit:
+        """Estimate. `added` names the coefficients that an estimator has beyond the regressors'."""
+        system = design.system
+        estimate, k = estimator.fit(system, spec), system.n_regressors
+        params = np.append(system.unshifted(estimate.coefficients[:k]), estimate.coefficients[k:])
+        covariance = estimate.covariance
+        if design.given_exog is not None:
+            order = np.append(design.order, np.arange(k, len(params)))
+            params, covariance = params[order], covariance.reordered(order)
+        return cls(design, estimator, spec, use_t, estimate, (*design.regressors, *added), params, covariance)
+
+    @property
+    def slopes(self) -> Array:
+        """The endogenous regressors' coefficients."""
+        system = self.design.system
+        return self.estimate.coefficients[system.n_controls : system.n_regressors]
+
+    @property
+    def residual(self) -> Array:
+        system = self.design.system
+        return system.residual(self.estimate.coefficients[: system.n_regressors])
+
+    def without_data(self) -> Fit:
+        return replace(self, design=self.design.without_data(), spec=self.spec.without_rows())

@@ -1,0 +1,244 @@
+"""The results of an instrumental-variables fit: a linear equation, with the evidence on its instruments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ivformula.core.estimators import GMM, KClass, TwoStep
+from ivformula.design.binary import binary_instrument, binary_treatment, covariate_cells
+from ivformula.errors import OptionError, UndefinedError, check_choice, counted, warn
+from ivformula.inference import bootstrap, endogeneity, overidentification, rich_covariates, weak
+from ivformula.inference.confidence_set import ConfidenceSet
+from ivformula.inference.hypothesis import HypothesisTest
+from ivformula.inference.reduced_form import ReducedForm
+from ivformula.inference.strength import Strength, strength
+from ivformula.results import checkup, figures, overview
+from ivformula.results.influence import Influence, influence
+from ivformula.results.linear import LinearResults
+
+
+class IVResults(LinearResults):
+    """The results of `IV2SLS`, `IVLIML`, `IVGMM`, `IVJIVE` and `ControlFunction`.
+
+    Every diagnostic follows the fit's covariance, and is computed when first asked for.
+    """
+
+    @property
+    def kappa(self) -> float:
+        """The k of a k-class fit."""
+        return self._detail("kappa", "a k-class fit")
+
+    @property
+    def converged(self) -> bool:
+        """Whether GMM's iterations reached their tolerance."""
+        return bool(self._detail("converged", "an efficient GMM fit"))
+
+    @property
+    def iterations(self) -> int:
+        return int(self._detail("iterations", "an efficient GMM fit"))
+
+    def strength(self) -> Strength:
+        """First-stage F and R2, Sanderson-Windmeijer, Cragg-Donald, Kleibergen-Paap and effective F."""
+        found = strength(self._form, self._fit.design.endogenous, self._family)
+        for note in found.notes:
+            warn(f"Some measures of strength are NaN. {note}")
+        return found
+
+    def overid_test(self, method: str | None = None) -> HypothesisTest:
+        """Test the null that all instruments are uncorrelated with the error: chi2(instruments - regressors).
+
+        Parameters
+        ----------
+        method : {"sargan", "basmann", "hansen"}, optional
+            Sargan's (1958) and Basmann's (1960) need the nonrobust covariance, where Sargan's is the
+            default; elsewhere it is Hansen's (1982) J. LIML, Fuller and efficient GMM use their own
+            residuals, and other estimators those of 2SLS.
+        """
+        estimator, form = self._fit.estimator, self._form
+        j = self._fit.estimate.details.get("j") if not self._fit.spec.leverage_power else None
+        is_own = j is not None or (isinstance(estimator, KClass) and estimator.kappa is None)
+        return overidentification.overid_test(form, method, self._fit.slopes if is_own else form.estimate, j)
+
+    def orthogonality_test(self, instruments: str | Sequence[str]) -> HypothesisTest:
+        """Test the null that some excluded instruments are valid, given that the others are.
+
+        The difference in J is chi2(tested columns) (Eichenbaum, Hansen and Singleton 1988). Name terms or columns.
+        """
+        design, names = self._fit.design, [instruments] if isinstance(instruments, str) else list(instruments)
+        places = {name: [i] for i, name in enumerate(design.instruments)} | design.terms(design.system.z)
+        form = self._form
+        if not names:
+            raise OptionError("Name at least one excluded instrument to test.")
+        for name in names:
+            check_choice("excluded instrument", name, places)
+        return overidentification.orthogonality_test(form, sorted({i for n in names for i in places[n]}), names)
+
+    def endog_test(self, method: str = "wu-hausman") -> HypothesisTest:
+        """Test the null that the instrumented regressors are exogenous.
+
+        Parameters
+        ----------
+        method : {"wu-hausman", "c", "hausman"}
+            The F test of the first-stage residuals in OLS (Wu 1973); the chi-squared C statistic, which is
+            Durbin's (1954) when nonrobust; or Hausman's (1978) chi-squared contrast, for nonrobust fits only.
+        """
+        return endogeneity.endog_test(self._form, method, self._fit.design.endogenous)
+
+    def weak_iv_test(self, value: Any = 0, method: str = "ar", *, param: str | None = None) -> HypothesisTest:
+        """Test the null that the endogenous coefficients equal `value`, however weak the instruments are.
+
+        Parameters
+        ----------
+        value : float, sequence or dict
+            One value for all endogenous coefficients, or one for each.
+        method : {"ar", "k", "clr"}
+            Anderson and Rubin's (1949) F, Kleibergen's (2002) chi-squared K, or Moreira's (2003) conditional
+            likelihood ratio.
+        param : str, optional
+            Test this coefficient alone among several, by the subvector AR test.
+        """
+        return weak.weak_iv_test(self._form, self._fit.design.endogenous, value, method, param)
+
+    def weak_iv_conf_set(self, method: str = "ar", alpha: float = 0.05, *, param: str | None = None) -> ConfidenceSet:
+        """The values that `weak_iv_test` accepts, which may be none, several pieces, or unbounded.
+
+        Parameters
+        ----------
+        method : {"ar", "k", "clr", "tf"}
+            "tf" is the interval of Lee, McCrary, Moreira and Porter (2022): one instrument, `alpha` 0.05 or 0.01.
+        alpha : float
+        param : str, optional
+            The coefficient, where there are several endogenous ones.
+        """
+        return weak.weak_iv_conf_set(self._form, self._fit.design.endogenous, method, alpha, param)
+
+    def wild_bootstrap(
+        self,
+        value: Any = 0,
+        method: str = "wre",
+        *,
+        draws: int = 9999,
+        weights: str = "rademacher",
+        alpha: float = 0.05,
+        seed: int | np.random.Generator | None = 0,
+    ) -> bootstrap.BootstrapTest:
+        """Test the null that the endogenous coefficient equals `value`, for a fit with few clusters.
+
+        Parameters
+        ----------
+        value : float
+        method : {"wre", "ar"}
+            The wild restricted efficient bootstrap of the t ratio (Davidson and MacKinnon 2010), or that of
+            the Anderson-Rubin statistic (Finlay and Magnusson 2019).
+        draws : int
+            If the signs have no more patterns than this, all are used once.
+        weights : {"rademacher", "webb"}
+            Webb's six points give finer p values with about ten clusters or fewer.
+        alpha : float
+            The level of the result's `conf_set`.
+        seed : int, Generator or None
+        """
+        fit = self._fit
+        return bootstrap.wild_bootstrap(
+            self._form,
+            fit.estimator,
+            fit.design.endogenous,
+            value,
+            method=method,
+            draws=draws,
+            weights=weights,
+            alpha=alpha,
+            seed=seed,
+        )
+
+    def rich_covariates_test(self) -> HypothesisTest:
+        """Test the null that the one instrument's mean is linear in the controls, as 2SLS needs to be a LATE.
+
+        It is Ramsey's RESET with powers 2 and 3, an F (Blandhol, Bonney, Mogstad and Torgovitsky 2022).
+        """
+        form = self._with_one_instrument()
+        return rich_covariates.rich_covariates_test(form, self._fit.design.instruments[0])
+
+    def estimand_weights(self) -> rich_covariates.EstimandWeights:
+        """The weights that 2SLS puts on each covariate cell's compliers and always-takers.
+
+        It needs a binary instrument, a binary treatment and discrete controls (Blandhol et al. 2022).
+        """
+        form, design = self._with_one_instrument(), self._fit.design
+        z, treated = binary_instrument(design), binary_treatment(design)
+        system = design.system
+        raises_treatment = system.r[system.z, system.z].item() * system.r[system.z, system.x].item() > 0
+        return rich_covariates.estimand_weights(form, z == raises_treatment, treated, covariate_cells(design))
+
+    def get_influence(self, cluster: Any = None) -> Influence:
+        """The exact estimates without each row or, given a column's name or labels, without each cluster."""
+        return influence(self._fit, None if cluster is None else self._cluster_labels(cluster))
+
+    def plot_first_stage(self, param: str | None = None, *, bins: int | None = None, ax: Any = None) -> Any:
+        """Plot an endogenous regressor against the instrument, both net of the controls; return the figure.
+
+        Several instruments enter as their first-stage prediction. Past 1,000 rows the points are the means
+        of 30 bins, unless `bins` gives another number, or 0 for none.
+        """
+        return figures.stage(self._fit, self._form, param, bins, ax, outcome=False)
+
+    def plot_reduced_form(self, param: str | None = None, *, bins: int | None = None, ax: Any = None) -> Any:
+        """As `plot_first_stage`, for the outcome."""
+        return figures.stage(self._fit, self._form, param, bins, ax, outcome=True)
+
+    def plot_pvalues(
+        self,
+        methods: Sequence[str] | None = None,
+        alpha: float = 0.05,
+        *,
+        param: str | None = None,
+        limits: tuple[float, float] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Plot the p values of "wald", "ar", "k" and "clr" by value, with their sets; return the figure."""
+        return figures.pvalues(self, self._fit, methods, alpha, param, limits, ax)
+
+    def plot_influence(self, param: str | None = None, *, cluster: Any = None, labels: int = 5, ax: Any = None) -> Any:
+        """Plot each row's or cluster's influence on a coefficient, naming the largest `labels`; return the figure."""
+        return figures.influence(self, self._fit, param, cluster, labels, ax)
+
+    @cached_property
+    def _form(self) -> ReducedForm:
+        return ReducedForm(self._fit.design.system, self._fit.spec)
+
+    @property
+    def _family(self) -> str | None:
+        """The estimator of the tables of critical values that this one equals under homoskedasticity."""
+        estimator = self._fit.estimator
+        if isinstance(estimator, GMM):
+            return "liml" if estimator.method == "cue" else "2sls"
+        if isinstance(estimator, KClass):
+            return {(1.0, 0.0): "2sls", (None, 0.0): "liml"}.get((estimator.kappa, estimator.fuller))
+        return "2sls" if estimator == TwoStep(heterogeneous=False) else None
+
+    def _detail(self, name: str, owner: str) -> float:
+        if name not in self._fit.estimate.details:
+            raise AttributeError(f"Only {owner} has {name}.")
+        return self._fit.estimate.details[name]
+
+    def _with_one_instrument(self) -> ReducedForm:
+        if self._form.n_instruments > 1:
+            raise UndefinedError(
+                f"This is for one instrument; the model has {counted(self._form.n_instruments, 'column')} of them."
+            )
+        return self._form
+
+    def _checkup(self, alpha: float = 0.05) -> checkup.Checkup:
+        return self._remember(f"checkup {alpha}", lambda: checkup.examine(self, self._fit, self._family, alpha))
+
+    def _page(self, alpha: float, diagnostics: bool) -> overview.Page:
+        page = super()._page(alpha, diagnostics)
+        if diagnostics and self._fit.design.system.n_endogenous:
+            found = self._checkup(alpha)
+            page.blocks += found.tables()
+            page.notes += found.notes
+        return page

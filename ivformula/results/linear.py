@@ -1,0 +1,262 @@
+"""What the results of a linear equation add: residuals, measures of fit, predictions, companion regressions."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from ivformula.core.linalg import complement
+from ivformula.core.rows import Array, times
+from ivformula.core.totals import Totals, totals
+from ivformula.errors import OptionError, UndefinedError, listing
+from ivformula.report.table import Number, fixed, probability
+from ivformula.results import contrasts, overview, prediction
+from ivformula.results.coefficients import CoefficientResults
+
+
+class LinearResults(CoefficientResults):
+    """Residuals, fitted values and R2 use the observed regressors, so R2 can be negative."""
+
+    @property
+    def resid(self) -> Array | None:
+        """The outcome less the observed regressors' and the absorbed effects' part; None once the data are removed."""
+        system = self._fit.design.system
+        return (
+            None if system.data is None else system.values(self._fit.residual, "resid", self._fit.estimate.offsets)[0]
+        )
+
+    @property
+    def wresid(self) -> Array | None:
+        resid = self.resid
+        return None if resid is None else resid * np.sqrt(times(np.ones(1), self._fit.design.rows.weights))
+
+    @property
+    def fittedvalues(self) -> Array | None:
+        system = self._fit.design.system
+        return None if system.data is None else system.observed(slice(-1, None), "fittedvalues")[0] - self.resid
+
+    @property
+    def ssr(self) -> float:
+        def compute() -> float:
+            system, offsets = self._fit.design.system, self._fit.estimate.offsets
+            if offsets is None:
+                return float(np.sum((system.r @ self._fit.residual) ** 2))
+            resid = system.variables(self._fit.residual, offsets)
+            return float(system.columns.products(resid, lambda block: block.mass).item())
+
+        return self._remember("ssr", compute)
+
+    @property
+    def scale(self) -> float:
+        """The error variance: `ssr` over `df_resid`, or over `nobs` if nonrobust without the correction."""
+        return self.ssr / (
+            self.nobs if self.cov_type == "nonrobust" and not self._fit.spec.correction else self.df_resid
+        )
+
+    @property
+    def k_constant(self) -> int:
+        return int(bool(self._fit.design.effects) or self._totals.constant is not None)
+
+    @property
+    def df_model(self) -> float:
+        """The number of coefficients beside the constant; absorbed effects are not among them."""
+        return float(self._fit.design.system.n_regressors - (self._totals.constant is not None))
+
+    @property
+    def centered_tss(self) -> float:
+        return self._totals.centered
+
+    @property
+    def uncentered_tss(self) -> float:
+        return self._totals.uncentered
+
+    @property
+    def ess(self) -> float:
+        return self._tss - self.ssr
+
+    @property
+    def rsquared(self) -> float:
+        return 1 - _ratio(self.ssr, self._tss)
+
+    @property
+    def rsquared_adj(self) -> float:
+        return 1 - _ratio(self.mse_resid, self.mse_total)
+
+    @property
+    def rsquared_within(self) -> float:
+        """R2 of the outcome net of the absorbed effects."""
+        if not self._fit.design.effects:
+            raise AttributeError("The model absorbs no effects, so it has no within R2.")
+        return 1 - _ratio(self.ssr, float(np.sum(self._fit.design.system.r[:, -1] ** 2)))
+
+    @property
+    def mse_resid(self) -> float:
+        return self.ssr / self.df_resid
+
+    @property
+    def mse_total(self) -> float:
+        return _ratio(self._tss, self.nobs - self.k_constant)
+
+    @property
+    def mse_model(self) -> float:
+        return _ratio(self.ess, self.nobs - self.df_resid - self.k_constant)
+
+    @cached_property
+    def fvalue(self) -> float:
+        """The Wald F that all coefficients beside the constant are zero; NaN if their covariance is singular."""
+        constant, order = self._totals.constant, self._fit.design.order
+        tested = np.eye(len(order)) if constant is None else complement(constant[order, None]).T
+        tested = np.pad(tested, ((0, 0), (0, len(self.params) - len(order))))
+        wald = self._fit.covariance.wald(tested, tested @ self.params) if len(tested) else None
+        return np.nan if wald is None else wald / len(tested)
+
+    @property
+    def f_pvalue(self) -> float:
+        return float(special.fdtrc(self.df_model, self.df_resid_inference, self.fvalue))
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood of an OLS fit; an IV fit has none."""
+        if self._fit.design.system.n_endogenous:
+            raise AttributeError("An instrumental-variables fit has no log-likelihood.")
+
+        def log_weights() -> float:
+            def visit(blocks: Any) -> float:
+                return sum(times(np.log(b.weights), b.counts).sum() for b in blocks if b.weights is not None)
+
+            weighted = "weights" in self._fit.design.weight_names
+            return float(self._fit.design.system.columns.rows.scan(visit)) if weighted else 0.0
+
+        with np.errstate(divide="ignore"):
+            return self._remember("log weights", log_weights) / 2 - self.nobs / 2 * np.log(
+                2 * np.pi * np.e * self.ssr / self.nobs
+            )
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * (self.nobs - self.df_resid)
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.llf + np.log(self.nobs) * (self.nobs - self.df_resid)
+
+    @property
+    def absorbed_effects(self) -> dict[str, pd.Series]:
+        """Each absorbed effect by level. The first holds the constant; the others are zero at a reference level."""
+        return {str(effect.values.name): effect.values.copy() for effect in self._effects}
+
+    @property
+    def first_stage(self) -> dict[str, Any]:
+        """By endogenous column, its OLS regression on all instruments, with the same rows, weights and covariance."""
+        design = self._fit.design
+        return {name: self._on_instruments(design.system.n_exogenous + i) for i, name in enumerate(design.endogenous)}
+
+    @property
+    def reduced_form(self) -> Any:
+        """The outcome's OLS regression on all instruments."""
+        return self._on_instruments(len(self._fit.design.system.r) - 1)
+
+    @property
+    def ols(self) -> Any:
+        """The same equation without instruments."""
+        design = self._fit.design
+        return self._companion(design.system.regressors, len(design.system.r) - 1, design.given_exog)
+
+    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+        """The structural equation's value on new rows, which need no instruments; NaN where a regressor is missing.
+
+        With `transform=False`, or for a model built from arrays, `exog` holds the regressors' columns.
+        """
+        if exog is None:
+            self._fit.design.system.memory("predict without new rows")
+            return self.fittedvalues
+        rows = prediction.rows_of(self._fit, exog, transform)
+        values = prediction.predict(self._fit, rows, self._effects)
+        return values if rows.index is None else pd.Series(values, rows.index)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, weights: Any = None, row_labels: Any = None
+    ) -> Any:
+        """Predictions with their standard errors and intervals, as statsmodels' `PredictionResults`."""
+        from statsmodels.regression._prediction import PredictionResults
+
+        design = self._fit.design
+        if design.effects:
+            names = listing(effect.name for effect in design.effects)
+            raise UndefinedError(f"The absorbed {names} have no standard errors. Use predict, or enter them with C().")
+        if exog is None:
+            exog, transform = (
+                design.system.observed(design.system.regressors[design.order], "get_prediction").T,
+                False,
+            )
+            weights = design.rows.weights if weights is None else weights
+            row_labels = self.model.data.row_labels if row_labels is None else row_labels
+        rows = prediction.rows_of(self._fit, exog, transform)
+        if np.ndim(weights) and np.shape(weights) != rows.complete.shape:
+            raise OptionError(f"weights needs one value for each of the {len(rows.complete):,} rows.")
+        matrix = rows.regressors.toarray() if sparse.issparse(rows.regressors) else rows.regressors
+        variances = self._fit.covariance.variances(np.pad(matrix, ((0, 0), (0, len(self.params) - matrix.shape[1]))))
+        return PredictionResults(
+            prediction.predict(self._fit, rows, []),
+            rows.spread(variances),
+            self.scale / (1 if weights is None else np.asarray(weights)),
+            df=self.df_resid_inference,
+            dist="t" if self.use_t else "norm",
+            row_labels=rows.index if row_labels is None else row_labels,
+        )
+
+    @property
+    def _totals(self) -> Totals:
+        return self._remember("totals", lambda: totals(self._fit.design.system))
+
+    @property
+    def _tss(self) -> float:
+        return self.centered_tss if self.k_constant else self.uncentered_tss
+
+    @property
+    def _effects(self) -> list[prediction.EstimatedEffect]:
+        return self._remember("effects", lambda: prediction.estimated_effects(self._fit))
+
+    @cached_property
+    def _companions(self) -> dict[tuple[bytes, int], Any]:
+        return {}
+
+    def _on_instruments(self, outcome: int) -> Any:
+        design = self._fit.design
+        if design.system.df_first_stage <= 0:
+            raise UndefinedError("There are as many instruments as rows, so the first stage has no residuals.")
+        return self._companion(np.arange(design.system.n_exogenous), outcome, design.given_instrument)
+
+    def _companion(self, regressors: Array, outcome: int, given: tuple[int, ...] | None) -> Any:
+        key = regressors.tobytes(), outcome
+        if key not in self._companions:
+            design = self._fit.design.regression(regressors, outcome, given)
+            self._companions[key] = self.model._least_squares(design, self._fit.spec.conventional(), self.use_t)
+        return self._companions[key]
+
+    def _page(self, alpha: float, diagnostics: bool) -> overview.Page:
+        page = super()._page(alpha, diagnostics)
+        within = [("Within R-squared:", probability(self.rsquared_within))] if self._fit.design.effects else []
+        page.statistics += [
+            (f"R-squared{'' if self.k_constant else ' (uncentered)'}:", probability(self.rsquared)),
+            ("Adj. R-squared:", probability(self.rsquared_adj)),
+            *within,
+            ("F-statistic:", fixed(self.fvalue, 2)),
+            ("Prob (F-statistic):", Number(f"{self.f_pvalue:.3g}")),
+            *overview.estimator_statistics(self._fit),
+        ]
+        if np.isnan(self.fvalue) and self.df_model:
+            page.notes.append(f"There is no F-statistic. {contrasts.why_no_wald(self._fit, int(self.df_model))}")
+        return page
+
+    def _remember_all(self) -> None:
+        super()._remember_all()
+        _ = self._effects, getattr(self, "llf", None)
+
+
+def _ratio(top: float, bottom: float) -> float:
+    return top / bottom if bottom else np.nan
