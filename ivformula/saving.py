@@ -119,9 +119,7 @@ def _take_apart(value: Any) -> tuple[Any, ...] | None:
     name = type(value).__name__
     if _RECORDS.get(name) is type(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        if isinstance(value, design.Design):
-            fields["held"] = None
-        elif isinstance(value, frame.Frame):
+        if isinstance(value, frame.Frame):
             fields["table"] = value.to_pandas()
         elif isinstance(value, variables.Variable):
             fields["scope"] = SavedScope.of(value.label, value.scope)

@@ -51,13 +51,14 @@ class Absorber:
         effects[self.main] = means - self._link_means @ effects[self.rest]
         return effects
 
-    def explained(self, sums: Any) -> Array:
+    def explained(self, sums: Any) -> Any:
         """The cross-products that the effects explain, of sparse columns with these sums by level."""
         means = sparse.diags(self.reciprocal[self.main]) @ sums[self.main]
-        explained = (sums[self.main].T @ means).toarray()
+        explained = sums[self.main].T @ means
         if len(self.rest):
             remaining = (sums[self.rest] - self._links.T @ means).toarray()
-            explained += remaining.T @ self._solve_rest(remaining, np.sqrt(sums.power(2).T @ self.reciprocal))
+            effects = self._solve_rest(remaining, np.sqrt(sums.power(2).T @ self.reciprocal))
+            explained += sparse.csr_matrix(remaining.T @ effects)
         return explained
 
     def leverage_by_codes(self) -> Callable[[Sequence[Array]], Array]:
@@ -121,7 +122,7 @@ class Absorber:
             )
         kept, r = cholesky_skipping(self._schur.toarray(), 1e-10 * self.totals[self.rest])
         root = np.zeros((len(self.rest), len(kept)))
-        root[kept] = invert_upper(np.triu(r[:, kept]))
+        root[kept] = invert_upper(r[:, kept])
         return root
 
     @cached_property

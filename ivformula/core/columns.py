@@ -13,19 +13,31 @@ from scipy import sparse
 from ivformula.core.absorb import Absorber, dummies
 from ivformula.core.rows import Array, Block, Rows, Variables, add_by_group, add_each, indicators
 
+_WIDE = 24
+
 
 @dataclass(frozen=True, eq=False)
 class Combination:
     """Variables that are linear in the dense columns, the sparse columns and the effects' dummies.
 
-    `wide` marks many variables over sparse columns that are well conditioned: their cross-products are best
-    taken among those columns and transformed afterwards.
+    `tame` marks columns so well conditioned that cross-products may be taken among them and transformed
+    afterwards, where that is cheaper.
     """
 
     dense: Array
     sparse: Array | None
     effects: list[Array]
-    wide: bool = False
+    tame: bool = False
+
+    @property
+    def wide(self) -> bool:
+        """Whether to work on the sparse columns, as the variables are too many to write out."""
+        return self.tame and self.sparse is not None and len(self) > _WIDE
+
+    @property
+    def nearly_all_dense(self) -> bool:
+        """Whether to work on the dense columns, as the variables are hardly fewer."""
+        return self.tame and self.sparse is None and not self.effects and 2 * len(self) > len(self.dense)
 
     def __len__(self) -> int:
         return self.dense.shape[1]
@@ -70,7 +82,7 @@ class Columns:
         """The sums of each sparse column by level."""
         return self._sweep[2]
 
-    def combine(self, coefficients: Array, offsets: Array | None = None, *, wide: bool = False) -> Combination:
+    def combine(self, coefficients: Array, offsets: Array | None = None, *, tame: bool = False) -> Combination:
         """Swept columns times coefficients, plus any `offsets` by level."""
         n_dense = len(self.rows.shift)
         dense, on_sparse = coefficients[:n_dense], np.ascontiguousarray(coefficients[n_dense:])
@@ -81,7 +93,7 @@ class Columns:
             if uses_sparse:
                 fitted += self.absorber.solve(self.sparse_sums @ on_sparse)
             effects = self.absorber.split(-fitted if offsets is None else offsets - fitted)
-        return Combination(dense, on_sparse if uses_sparse else None, effects, wide and uses_sparse)
+        return Combination(dense, on_sparse if uses_sparse else None, effects, tame)
 
     def swept_dense(self) -> Variables:
         if not self.rows.effects:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ivformula.core import linalg
 from ivformula.core.columns import Columns
@@ -120,7 +121,7 @@ def _from_sparse_products(columns: Columns, order: Array, n_exogenous: int) -> F
     noise = _noise(columns, order, np.sqrt(np.abs(np.diag(gram))), mass)
     kept, top = linalg.cholesky_skipping(gram, np.maximum(1e-10 * squares, noise**2)[:n_exogenous])
     del gram
-    corner, scale = np.triu(top[:, kept]), linalg.nonzero(np.sqrt(squares))
+    corner, scale = top.take(kept, axis=1), linalg.nonzero(np.sqrt(squares))
     if _smallest_eigenvalue(corner, scale[kept]) < _SPARSE_EIGENVALUE:
         return None
 
@@ -148,7 +149,7 @@ def _from_sparse_products(columns: Columns, order: Array, n_exogenous: int) -> F
 
 def _sparse_gram(columns: Columns, order: Array) -> tuple[Array, Array, float]:
     """The swept cross-products, the sums of squares that bound their error, and the total weight."""
-    dense, n_dense = columns.swept_dense(), len(columns.rows.shift)
+    dense = columns.swept_dense()
 
     def with_ones(block: Block) -> Array:
         return np.vstack([dense(block), np.ones(block.size)])
@@ -156,14 +157,12 @@ def _sparse_gram(columns: Columns, order: Array) -> tuple[Array, Array, float]:
     [(dense_dense, mixed, sparse_sparse)] = columns.sparse_products(
         with_ones, lambda block: block.sparse, lambda block: block.mass
     )
-    gram = np.empty((n_dense + columns.rows.n_sparse,) * 2)
-    gram[:n_dense, :n_dense] = dense_dense[:-1, :-1]
-    gram[n_dense:, :n_dense], gram[:n_dense, n_dense:] = mixed[:, :-1], mixed[:, :-1].T
-    gram[n_dense:, n_dense:] = sparse_sparse.toarray()
-    squares = np.diag(gram)[order]
+    squares = np.append(np.diag(dense_dense)[:-1], sparse_sparse.diagonal())
     if columns.rows.effects:
-        gram[n_dense:, n_dense:] -= columns.absorber.explained(columns.sparse_sums)
-    return gram.take(order, axis=0).take(order, axis=1), squares, dense_dense[-1, -1]
+        sparse_sparse = sparse_sparse - columns.absorber.explained(columns.sparse_sums)
+    blocks = [[dense_dense[:-1, :-1], mixed[:, :-1].T], [mixed[:, :-1], sparse_sparse]]
+    gram = sparse.bmat([[sparse.csr_matrix(part) for part in row] for row in blocks], format="csr")
+    return gram[order][:, order].toarray(), squares[order], dense_dense[-1, -1]
 
 
 def _residual_pass(columns: Columns, order: Array, coefficients: Array) -> tuple[Array, Array]:

@@ -30,7 +30,10 @@ class SecondStage:
         t = np.zeros((system.n_regressors,) * 2)
         t[:k] = r[:k, system.regressors]
         directions = np.zeros((system.n_instruments, 0))
-        if system.n_endogenous:
+        if system.n_endogenous == 1:
+            t[k, k] = np.linalg.norm(r[system.z, system.x])
+            directions = r[system.z, system.x] / (t[k, k] or 1)
+        elif system.n_endogenous:
             directions, t[k:, k:] = np.linalg.qr(r[system.z, system.x])
         return cls(system, directions, t)
 
@@ -61,7 +64,14 @@ def canonical_directions(system: System, columns: slice) -> tuple[Array, Array, 
     Returns the cosines and sines of the canonical angles, and the combinations, which have unit length net
     of the controls. Nothing here inverts the first-stage residuals' products, which may be singular.
     """
-    basis, scale = np.linalg.qr(system.r[system.n_controls :, columns])
+    partialled = system.r[system.n_controls :, columns]
+    if partialled.shape[1] == 1:
+        parts = np.array(
+            [[np.linalg.norm(part)] for part in (system.r[system.z, columns], system.r[system.xy, columns])]
+        )
+        length = np.hypot(*parts)
+        return parts[0] / length, parts[1] / length, 1 / length[None]
+    basis, scale = np.linalg.qr(partialled)
     count = basis.shape[1]
     padded = np.vstack([basis[: system.n_instruments], np.zeros((count, count))])
     _, cosines, rotation = np.linalg.svd(padded, full_matrices=False)

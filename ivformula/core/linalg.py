@@ -1,9 +1,10 @@
 """Small dense linear algebra that keeps the order of columns and does not depend on their units."""
 
+import contextlib
 import os
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from ivformula.core.rows import Array
 from ivformula.errors import TooLargeError
@@ -11,13 +12,16 @@ from ivformula.errors import TooLargeError
 # A variance below this share of the largest, in standardised units, counts as zero.
 SINGULAR = 1e-11
 
-_PANEL = 192
+_PANEL = 256
 
 
 def solve_upper(r: Array, rhs: Array, *, transposed: bool = False) -> Array:
     if not r.size or not rhs.size:
         return np.zeros(rhs.shape)
-    return solve_triangular(r, rhs, trans=int(transposed), check_finite=False)
+    solution, failed = lapack.dtrtrs(r.T, rhs, lower=1, trans=int(not transposed))
+    if failed:
+        raise np.linalg.LinAlgError("singular triangular factor")
+    return solution
 
 
 def invert_upper(r: Array) -> Array:
@@ -34,7 +38,7 @@ def triangle(matrix: Array) -> Array:
     r = np.zeros((width, width))
     if matrix.size:
         packed = lapack.dgeqrf(matrix, lwork=64 * width)[0]
-        r[:height] = np.triu(packed[:width])
+        np.copyto(r[:height], packed[:width], where=np.arange(min(height, width))[:, None] <= np.arange(width))
     return r
 
 
@@ -64,9 +68,9 @@ def independent_columns(r: Array, noise: Array, candidates: int) -> tuple[Array,
     A column is spanned if what is left of it could be rounding error in the columns that combine to it.
     `noise` holds that error for each column, so neither units nor offsets move the verdict.
     """
-    with np.errstate(invalid="ignore", over="ignore"):
-        if np.all(noise[:candidates] @ np.abs(invert_upper(r[:candidates, :candidates])) < 1):
-            return np.arange(len(r)), r
+    inverse = invert_upper(r[:candidates, :candidates])
+    if np.abs(inverse).max(initial=0) < 1e150 and (noise[:candidates] @ np.abs(inverse)).max(initial=0) < 1:
+        return np.arange(len(r)), r
     work, inverse = r.copy(), np.zeros((candidates, candidates))
     kept: list[int] = []
     for j in range(candidates):
@@ -102,19 +106,22 @@ def cholesky_skipping(gram: Array, floor: Array) -> tuple[Array, Array]:
     r, kept = np.zeros((len(floor), len(gram))), np.zeros(0, dtype=int)
     for start in range(0, len(floor), _PANEL):
         stop, rank = min(start + _PANEL, len(floor)), len(kept)
-        # Among dummies most earlier rows do not reach this panel.
-        above = r[np.flatnonzero(r[:rank, start:stop].any(axis=1)), start:]
+        above = r[:rank, start:]
         panel = gram[start:stop, start:] - above[:, : stop - start].T @ above
         local, corner = _factor_corner(panel[:, : stop - start], floor[start:stop])
-        r[rank : rank + len(local), start:] = solve_upper(corner, panel[local], transposed=True)
+        # numpy's solver, as its threads and scipy's would spin against each other between the products.
+        rows = r[rank : rank + len(local), start:]
+        rows[:] = np.linalg.solve(corner.T, panel[local])
+        rows[:, local] = corner
         kept = np.append(kept, start + local)
     return kept, r[: len(kept)]
 
 
 def _factor_corner(gram: Array, floor: Array) -> tuple[Array, Array]:
-    r, failed = lapack.dpotrf(gram)
-    if not failed and np.all(np.diag(r) ** 2 > floor):
-        return np.arange(len(gram)), r
+    with contextlib.suppress(np.linalg.LinAlgError):
+        r = np.linalg.cholesky(gram).T
+        if np.all(np.diag(r) ** 2 > floor):
+            return np.arange(len(gram)), r
     r = np.zeros_like(gram)
     for j in range(len(gram)):
         row = gram[j, j:] - r[:j, j] @ r[:j, j:]

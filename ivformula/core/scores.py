@@ -36,6 +36,9 @@ class Scores:
     def wide_basis(self) -> Combination | None:
         return self.basis if isinstance(self.basis, Combination) and self.basis.wide and self.mean is None else None
 
+    def on_dense_columns(self, count: int) -> Scores:
+        return replace(self, basis=lambda block: block.dense, n_basis=count)
+
     def weighted_residuals(self, block: Block, spec: CovSpec) -> tuple[Array, Array | None]:
         """The residuals as they enter the scores, and which rows are fitted exactly, where that matters."""
         residuals = times(self.residuals(block), block.weights)
@@ -153,6 +156,12 @@ def _over_time(spec: CovSpec, sums: Array) -> Array:
 
 
 def _independent(columns: Columns, spec: CovSpec, scores: Scores) -> list[Array]:
+    if isinstance(scores.basis, Combination) and scores.basis.nearly_all_dense and scores.mean is None:
+        transform = scores.basis.dense
+        variance, blind = _independent(columns, spec, scores.on_dense_columns(len(transform)))
+        for_each = np.kron(np.eye(scores.n_residuals), transform)
+        return [for_each.T @ variance @ for_each, transform.T @ blind @ transform]
+
     def visit(blocks: Iterator[Block]) -> list[Array]:
         variance, blind = np.zeros((len(scores),) * 2), np.zeros((scores.n_basis,) * 2)
         for block in blocks:
@@ -185,7 +194,7 @@ def _independent_wide(columns: Columns, spec: CovSpec, scores: Scores) -> list[A
 
 def _group_sums_wide(columns: Columns, spec: CovSpec, scores: Scores, basis: Combination) -> list[Array]:
     """Sum the sparse columns by group first, and combine them afterwards."""
-    untransformed = replace(scores, basis=lambda block: block.dense, n_basis=len(basis.dense))
+    untransformed = scores.on_dense_columns(len(basis.dense))
 
     def visit(blocks: Iterator[Block]) -> list[Any]:
         totals: list[Any] = [0] * (len(spec.groupings) * scores.n_residuals)

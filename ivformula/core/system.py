@@ -20,8 +20,6 @@ from ivformula.core.factor import factorise
 from ivformula.core.rows import Array, MemoryRows, Variables
 from ivformula.errors import UndefinedError
 
-_WIDE = 24
-
 
 @dataclass(frozen=True, eq=False)
 class System:
@@ -146,6 +144,8 @@ class System:
 
     def orthonormal(self, columns: slice) -> Array:
         """The combinations that are some of Q's exogenous columns."""
+        if columns.stop is not None and columns.stop < self.n_exogenous:
+            return self.span(np.eye(columns.stop))[:, columns]
         return self._inverse[:, columns]
 
     def variables(self, combinations: Array, offsets: Array | None = None) -> Combination:
@@ -154,7 +154,7 @@ class System:
         rows = self.columns.rows
         spread = np.zeros((len(rows.shift) + rows.n_sparse, combinations.shape[1]))
         spread[self.stored] = combinations if self.mix is None else self.mix @ combinations
-        return self.columns.combine(spread, offsets, wide=self.from_products and spread.shape[1] > _WIDE)
+        return self.columns.combine(spread, offsets, tame=self.from_products)
 
     def values(self, combinations: Array, purpose: str, offsets: Array | None = None) -> Array:
         """Combinations of columns on all rows, one to a row."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,10 @@ from ivformula.design import checks
 from ivformula.design import values as read
 from ivformula.design.coding import Coding, Encoded
 from ivformula.design.design import Design, Effect
-from ivformula.design.encoding import Encoding
+from ivformula.design.encoding import Contrast, Encoding
 from ivformula.design.evaluate import Categories, Inputs, Numbers, evaluate, evaluate_labels
 from ivformula.design.frame import Frame
-from ivformula.design.sample import SINGLETON, Sample, complete_rows, no_rows, singleton_rows, subset_of
+from ivformula.design.sample import EXACTLY_FITTED, SINGLETON, Sample, complete_rows, no_rows, singleton_rows, subset_of
 from ivformula.design.variables import Binder, Variable
 from ivformula.errors import DataError, FormulaError, OptionError, check_choice
 from ivformula.formula.dialects import IVFormula
@@ -27,13 +28,17 @@ from ivformula.formula.terms import Factor, Term
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """The arguments of `from_formula` that choose and weigh the rows."""
+    """The arguments of `from_formula` that choose and weigh the rows.
+
+    `drop_lone_levels` also drops rows that are alone in a level of a factor among the controls or instruments.
+    """
 
     subset: Any = None
     weights: Any = None
     freq_weights: Any = None
     missing: str = "drop"
     singletons: str = "drop"
+    drop_lone_levels: bool = False
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "raise", "none"))
@@ -97,7 +102,21 @@ class Recipe:
             raise FormulaError(f"The outcome {name} has {len(outcome.columns)} columns. Fit one at a time.")
         return evaluated
 
+    def saturated_cells(self, evaluated: Sequence[Numbers | Categories]) -> list[Labels]:
+        """The groupings whose every dummy the controls and instruments span."""
+        plain = {
+            factor: values.labels
+            for factor, values in zip(self.variables, evaluated, strict=True)
+            if isinstance(values, Categories) and values.contrasts is None
+        }
+        terms = [
+            term for term in (*self.formula.controls, *self.formula.instruments) if set(term.factors) <= set(plain)
+        ]
+        return [read.cross([plain[factor] for factor in term.factors], str(term)) for term in terms]
+
     def plan(self, evaluated: Sequence[Numbers | Categories], nobs: float, n_rows: int) -> Coding:
+        if all(v.code is None for v in self.variables.values()) and all(isinstance(v, Numbers) for v in evaluated):
+            return _plain_coding(self.text, self.formula, n_rows)
         pairs = zip(self.variables.items(), evaluated, strict=True)
         encodings = {factor: Encoding.of(variable, values, nobs) for (factor, variable), values in pairs}
         return Coding.plan(self.formula, encodings, n_rows)
@@ -111,7 +130,7 @@ class Recipe:
         shift[0] *= bool(self.formula.absorbed)
         return shift
 
-    def design(self, coding: Coding, rows: Rows, sample: Any, held: Any = None, names: Sequence[str] = ()) -> Design:
+    def design(self, coding: Coding, rows: Rows, sample: Any, names: Sequence[str] = ()) -> Design:
         """Factor the columns and check the model."""
         roles = coding.stored("control"), coding.stored("instrument")
         outcomes = coding.stored("endogenous") + coding.stored("outcome")
@@ -121,22 +140,32 @@ class Recipe:
             Effect(labels.name, tuple(self.effect_variables[factor] for factor in term.factors), len(labels))
             for term, labels in zip(self.formula.absorbed, rows.effects, strict=True)
         )
+        all_names = (*names, *coding.names[len(names) :])
         design = Design(
             system,
-            (*names, *coding.names()[len(names) :]),
+            all_names,
             coding,
             sample,
             self.text,
             effects,
             {reason: count for reason, count in sample.dropped.items() if count},
-            (),
+            checks.dropped_columns(self.formula, coding, system, all_names),
             self.options.weight_names,
             self.formula.clusters,
-            held=held,
         )
-        design = replace(design, dropped_columns=checks.dropped_columns(self.formula, design))
         checks.check_design(self.formula, design)
         return design
+
+
+@lru_cache(maxsize=64)
+def _plain_coding(text: str | None, formula: IVFormula, n_rows: int) -> Coding:
+    """Numeric columns are coded alike in every sample, which spares simulation loops the planning.
+
+    The text is part of the key because formulas that differ only in the order within a term are equal.
+    """
+    factors = (formula.outcome, *_factors(formula.terms))
+    encodings = {f: Encoding(Variable(f.text, {"": (f.text, "number")}), Contrast((f.text,))) for f in factors}
+    return Coding.plan(formula, encodings, n_rows)
 
 
 def encode(coding: Coding, evaluated: Sequence[Numbers | Categories]) -> Encoded:
@@ -160,17 +189,30 @@ def build(
     if not len(sample):
         raise no_rows(sample.dropped, list(inputs.missing))
     effects = recipe.effects(inputs)
-    if effects and options.singletons == "drop" and (alone := singleton_rows(effects, sample.counts)) is not None:
-        sample, keep = sample.without(alone, SINGLETON)
-        if not len(sample):
-            raise no_rows(sample.dropped)
-        inputs, effects = inputs.select(keep), tuple(read.select_labels(effect, keep) for effect in effects)
-
+    if options.singletons == "drop":
+        sample, inputs, effects = _without_singletons(sample, inputs, effects, effects, SINGLETON)
     evaluated = recipe.evaluate(inputs, sample.counts)
+    if options.drop_lone_levels and formula.endogenous:
+        groupings = [*effects, *recipe.saturated_cells(evaluated)]
+        sample, inputs, effects = _without_singletons(sample, inputs, effects, groupings, EXACTLY_FITTED)
+        evaluated = recipe.evaluate(inputs, sample.counts)
+
     coding = recipe.plan(evaluated, sample.nobs, len(sample))
     dense, thin = coding.build(encode(coding, evaluated), len(sample))
     rows = MemoryRows(dense, recipe.shift(dense), len(sample), thin, sample.weights, sample.counts, effects)
-    return recipe.design(coding, rows, sample, inputs.held, first_names)
+    return recipe.design(coding, rows, sample, first_names)
+
+
+def _without_singletons(
+    sample: Sample, inputs: Inputs, effects: tuple[Labels, ...], groupings: Sequence[Labels], reason: str
+) -> tuple[Sample, Inputs, tuple[Labels, ...]]:
+    alone = singleton_rows(groupings, sample.counts) if groupings else None
+    if alone is None:
+        return sample, inputs, effects
+    sample, keep = sample.without(alone, reason)
+    if not len(sample):
+        raise no_rows(sample.dropped)
+    return sample, inputs.select(keep), tuple(read.select_labels(effect, keep) for effect in effects)
 
 
 def without_rows(design: Design, unwanted: Array, reason: str) -> Design:
@@ -194,7 +236,7 @@ def without_rows(design: Design, unwanted: Array, reason: str) -> Design:
     lost = tuple(design.names[column] for column in np.setdiff1d(system.stored, smaller.stored))
     effects = tuple(replace(e, n_levels=len(labels)) for e, labels in zip(design.effects, fewer.effects, strict=True))
     dropped = {**design.dropped_rows, reason: sample.dropped[reason]}
-    design = replace(design, system=smaller, sample=sample, effects=effects, dropped_rows=dropped, held=None)
+    design = replace(design, system=smaller, sample=sample, effects=effects, dropped_rows=dropped)
     checks.check_identified(replace(design, dropped_columns=lost))
     return replace(design, dropped_columns=design.dropped_columns + lost)
 

@@ -8,6 +8,8 @@ import numpy as np
 from ivformula.core import linalg
 from ivformula.core.kclass import canonical_directions
 from ivformula.core.rows import MemoryRows
+from ivformula.core.system import System
+from ivformula.design.coding import Coding
 from ivformula.design.design import Design
 from ivformula.design.variables import Variable
 from ivformula.errors import (
@@ -51,10 +53,10 @@ def check_roles(formula: IVFormula, variables: Mapping[Factor, Variable]) -> Non
                 warn(f"{term} is built from the endogenous {x} but is not instrumented. Write `{example}`.")
 
 
-def dropped_columns(formula: IVFormula, design: Design) -> tuple[str, ...]:
+def dropped_columns(formula: IVFormula, coding: Coding, system: System, names: Sequence[str]) -> tuple[str, ...]:
     """The collinear columns, and the terms that gave no column at all."""
-    kept, pieces = set(design.system.stored.tolist()), design.coding.pieces
-    columns = [design.names[column] for piece in pieces for column in piece.columns if column not in kept]
+    kept, pieces = set(system.stored.tolist()), coding.pieces
+    columns = [names[column] for piece in pieces for column in piece.columns if column not in kept]
     coded = {(piece.role, piece.term) for piece in pieces if piece.width}
     for term in formula.endogenous:
         if ("endogenous", str(term)) not in coded:

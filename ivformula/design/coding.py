@@ -76,23 +76,32 @@ class Coding:
         n_dummies = sum(piece.width for piece in dummies)
         if n_dummies >= SPARSE_COLUMNS and n_dummies * n_rows >= SPARSE_CELLS:
             pieces = [replace(piece, is_sparse=True) if piece in dummies else piece for piece in pieces]
-        made = sum(coding._values_per_row(piece) for piece in pieces)
+        made = sum(map(coding._values_per_row, pieces))
         check_memory(n_rows * made + 5 * total**2, f"The design, with {widest.term},", _REMEDY)
 
-        in_storage = sorted(pieces, key=lambda piece: piece.is_sparse)
-        starts = dict(zip(in_storage, itertools.accumulate((p.width for p in in_storage), initial=0), strict=False))
-        return replace(coding, pieces=tuple(replace(piece, start=starts[piece]) for piece in pieces))
+        next_column = {False: 0, True: sum(piece.width for piece in pieces if not piece.is_sparse)}
+        for i, piece in enumerate(pieces):
+            pieces[i] = Piece(
+                piece.role, piece.term, piece.factors, piece.width, next_column[piece.is_sparse], piece.is_sparse
+            )
+            next_column[piece.is_sparse] += piece.width
+        return cls(coding.encodings, tuple(pieces))
 
     def stored(self, role: str) -> list[int]:
         return [column for piece in self.pieces if piece.role == role for column in piece.columns]
 
+    @functools.cached_property
     def names(self) -> list[str]:
         """The name of each stored column."""
         pieces = sorted(self.pieces, key=lambda piece: piece.start)
         return [name for piece in pieces for name in self._names(piece)]
 
     def has_levels(self, piece: Piece) -> bool:
-        return any(self.encodings[i].levels is not None for i, _ in piece.factors)
+        return bool(self._factors) and any(i in self._factors for i, _ in piece.factors)
+
+    @functools.cached_property
+    def _factors(self) -> set[int]:
+        return {i for i, encoding in enumerate(self.encodings) if encoding.levels is not None}
 
     def build(self, encoded: Encoded, size: int) -> tuple[tuple[Array, ...], Any]:
         """The dense columns, and the sparse ones as one matrix or None."""
@@ -104,6 +113,8 @@ class Coding:
         if not piece.factors:
             return [np.broadcast_to(1.0, size)]
         if not self.has_levels(piece):
+            if len(piece.factors) == 1:
+                return list(encoded[piece.factors[0][0]])
             combinations = itertools.product(*(encoded[i] for i, _ in reversed(piece.factors)))
             return [self._product(piece, columns) for columns in combinations]
         table = self._table(piece).toarray().T

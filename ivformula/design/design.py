@@ -29,7 +29,7 @@ class Design:
     """`names` has an entry for each stored column, dropped ones too.
 
     A model built from arrays has `given_exog` and `given_instrument`: the stored column of each of theirs.
-    `sample` is None once the data are removed; `held` keeps alive what the columns are views of.
+    `sample` is None once the data are removed.
     """
 
     system: System
@@ -45,7 +45,6 @@ class Design:
     given_exog: tuple[int, ...] | None = None
     given_instrument: tuple[int, ...] | None = None
     labelled: bool = True
-    held: Any = None
 
     def named(self, columns: slice | Array) -> list[str]:
         return [self.names[i] for i in self.system.stored[columns]]
@@ -99,7 +98,7 @@ class Design:
         return replace(self, system=system, formula=formula, given_exog=given, given_instrument=given)
 
     def without_data(self) -> Design:
-        return replace(self, system=replace(self.system, data=None), sample=None, held=None)
+        return replace(self, system=replace(self.system, data=None), sample=None)
 
     def _ordered(self, columns: Array, given: tuple[int, ...] | None) -> Array:
         if given is None:

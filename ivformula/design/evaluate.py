@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -39,12 +39,11 @@ class Categories:
 class Inputs:
     """The columns that some variables use, on some rows.
 
-    `held` keeps the Series behind the arrays, because pandas copies on write only for Series that are alive.
     `missing` marks each incomplete column's gaps among the rows first loaded.
     """
 
     values: dict[Input, read.Values]
-    held: dict[str, pd.Series]
+    dtypes: dict[str, Any]
     size: int
     finite: frozenset[Input]
     missing: dict[str, Array]
@@ -57,14 +56,12 @@ class Inputs:
         finite = frozenset(key for key, v in values.items() if isinstance(v, np.ndarray) and read.all_finite(v))
         masks = ((key[0], read.missing_rows(column)) for key, column in values.items() if key not in finite)
         missing = {name: mask for name, mask in masks if mask is not None}
-        return cls(values, held, len(frame) if positions is None else len(positions), finite, missing)
+        dtypes = {name: series.dtype for name, series in held.items()}
+        return cls(values, dtypes, len(frame) if positions is None else len(positions), finite, missing)
 
     def select(self, keep: Array | None) -> Inputs:
         values = {key: read.select(column, keep) for key, column in self.values.items()}
-        if keep is None:
-            return replace(self, values=values)
-        types = {name: series.iloc[:0].copy() for name, series in self.held.items()}
-        return replace(self, values=values, held=types, size=len(keep))
+        return Inputs(values, self.dtypes, self.size if keep is None else len(keep), self.finite, self.missing)
 
 
 def _read(series: pd.Series, name: str, reading: str) -> read.Values:
@@ -98,7 +95,7 @@ def evaluate(variable: Variable, inputs: Inputs, counts: Array | None = None) ->
     labels = result.data
     if not isinstance(labels, Labels):
         series = _one_column(_unwrapped(labels), variable.label, inputs.size)
-        from_integers = all(inputs.held[name].dtype.kind in "iub" for name in variable.columns)
+        from_integers = all(inputs.dtypes[name].kind in "iub" for name in variable.columns)
         if from_integers and series.dtype.kind == "f" and np.all(series % 1 == 0):
             series = series.astype(np.int64)
         labels = _complete(read.compact(read.as_labels(series, variable.label)))

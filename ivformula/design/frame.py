@@ -30,6 +30,7 @@ class Frame:
     @classmethod
     def of(cls, data: Any) -> Frame:
         if isinstance(data, pd.DataFrame):
+            # While this shallow copy lives, pandas 3 copies a column before the caller writes to it.
             return cls(data.copy(deep=False))
         if library_of(data) == "polars" and hasattr(data, "get_column"):
             return cls(data.clone())
@@ -59,7 +60,7 @@ class Frame:
 
     @cached_property
     def _own(self) -> list[Any]:
-        return self.table.column_names if library_of(self.table) == "pyarrow" else list(self.table.columns)
+        return self.table.column_names if library_of(self.table) == "pyarrow" else _listed(self.table.columns)
 
     def check(self, name: str) -> None:
         if name not in self.keys:
@@ -139,6 +140,10 @@ class Frame:
         if isinstance(self.table, pd.DataFrame):
             return self.table
         return pd.DataFrame({name: self.column(name) for name in self.keys if name not in self.added})
+
+
+def _listed(names: Any) -> list[Any]:
+    return names.tolist() if isinstance(names, pd.Index) else list(names)
 
 
 def take(series: pd.Series, positions: Array | None) -> pd.Series:

@@ -20,6 +20,7 @@ OUTSIDE_SUBSET = "outside the subset"
 MISSING = "with missing values"
 ZERO_WEIGHT = "with zero weight"
 SINGLETON = "alone in a level of an absorbed effect"
+EXACTLY_FITTED = "fitted exactly by the instruments (leverage 1)"
 
 
 @dataclass(frozen=True, eq=False)

@@ -125,7 +125,7 @@ def text_as_numbers(name: str) -> DataError:
 def _order(variable: Variable, inputs: Inputs) -> pd.Index | None:
     """The order of levels, where the variable is a categorical column taken as it is."""
     (name, reading), *others = variable.inputs.values()
-    dtype = inputs.held[name].dtype
+    dtype = inputs.dtypes[name]
     return dtype.categories if not others and reading == "labels" and isinstance(dtype, pd.CategoricalDtype) else None
 
 

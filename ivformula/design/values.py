@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import re
 from collections.abc import Sequence
@@ -85,8 +86,7 @@ def missing_rows(values: Values) -> Array | None:
 
 def all_finite(values: Array) -> bool:
     # One read of the column settles the common case.
-    with np.errstate(over="ignore", invalid="ignore"):
-        return bool(np.isfinite(values @ values) or np.isfinite(values).all())
+    return math.isfinite(np.vdot(values, values)) or bool(np.isfinite(values).all())
 
 
 def select(values: Values, keep: Array | None) -> Values:

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ivformula.formula.code import normalise
 from ivformula.formula.scanner import Span
@@ -20,8 +20,7 @@ _SUFFIX = re.compile(r"\s*[(\[]|\.\w+")
 _NUMBER = re.compile(r"\d+\.?\d*|\.\d+")
 
 
-@dataclass(frozen=True)
-class Factor:
+class Factor(NamedTuple):
     """A column's name, or Python code that computes a variable."""
 
     text: str

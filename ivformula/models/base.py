@@ -45,6 +45,7 @@ class IVModel(Model):
 
     _default_cov_type: ClassVar[str] = "nonrobust"
     _takes_dask: ClassVar[bool] = True
+    _drops_lone_levels: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -92,7 +93,7 @@ class IVModel(Model):
             Where the formula's other names come from: so many frames above the caller's, or a mapping.
         """
         parsed, names = parse(formula), scope.capture(eval_env, depth=1)
-        options = Options(subset, weights, freq_weights, missing, singletons)
+        options = Options(subset, weights, freq_weights, missing, singletons, cls._drops_lone_levels)
         if library_of(data) not in ("dask", "dask_expr"):
             return cls._of(cls._prepare(build(formula, parsed, data, names, options)))
         if not cls._takes_dask:

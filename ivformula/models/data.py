@@ -1,6 +1,6 @@
 """statsmodels' `model.data`, with the arrays made only when something asks for them."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -56,4 +56,14 @@ class Data(PandasData):
         return None if system.data is None else system.observed(columns, purpose).T
 
     def wrap_output(self, obj: Any, how: str = "columns", names: Any = None) -> Any:
-        return obj if obj is None or not self._design.labelled else ModelData.wrap_output(self, obj, how, names)
+        if obj is None or not self._design.labelled:
+            return obj
+        if how == "columns" and obj.ndim == 1:
+            return pd.Series(obj, _index(tuple(self.param_names)).view(), copy=True)
+        return ModelData.wrap_output(self, obj, how, names)
+
+
+@lru_cache(maxsize=64)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """Building an index of strings takes a tenth as long as a small fit."""
+    return pd.Index(names)

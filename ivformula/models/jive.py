@@ -7,6 +7,7 @@ from ivformula.core.estimators import JIVE
 from ivformula.core.leverage import EXACT_FIT, row_leverage
 from ivformula.design.build import without_rows
 from ivformula.design.design import Design
+from ivformula.design.sample import EXACTLY_FITTED
 from ivformula.errors import check_choice, counted, warn
 from ivformula.models.base import IVModel
 
@@ -20,6 +21,8 @@ class IVJIVE(IVModel):
 
     _default_cov_type = "HC0"
     _takes_dask = False
+    # Most rows with leverage 1 are found this way, before their dummies enlarge the factorisation.
+    _drops_lone_levels = True
 
     def fit(
         self,
@@ -50,10 +53,10 @@ class IVJIVE(IVModel):
             return design
         leverage = row_leverage(system, system.n_exogenous)
         exact = leverage > 1 - EXACT_FIT
-        if not exact.any():
-            return design
-        design = without_rows(design, exact, "fitted exactly by the instruments (leverage 1)")
-        warn(f"Dropped {counted(exact.sum(), 'row')} with leverage 1, whose first stage no other row can predict.")
-        # Such rows stand apart from the rest, whose leverage therefore stays as it was.
-        design.system.leverages[design.system.n_exogenous] = leverage[~exact]
+        if exact.any():
+            design = without_rows(design, exact, EXACTLY_FITTED)
+            # Such rows stand apart from the rest, whose leverage therefore stays as it was.
+            design.system.leverages[design.system.n_exogenous] = leverage[~exact]
+        if count := design.dropped_rows.get(EXACTLY_FITTED):
+            warn(f"Dropped {counted(count, 'row')} with leverage 1, whose first stage no other row can predict.")
         return design
