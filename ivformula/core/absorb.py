@@ -40,24 +40,23 @@ class Absorber:
     def split(self, stacked: Array) -> list[Array]:
         return np.split(stacked, self.starts[1:-1])
 
-    def solve(self, sums: Array) -> Array:
-        """The effects that reproduce these sums by level, a column for each variable."""
+    def solve(self, sums: Array, size: Array) -> Array:
+        """The effects that reproduce these sums by level, a column for each variable of weighted norm `size`."""
         means = sums[self.main] * self.reciprocal[self.main, None]
         if not len(self.rest):
             return means
-        size = np.sqrt(np.einsum("ij,ij,i->j", sums, sums, self.reciprocal))
         effects = np.empty(sums.shape)
         effects[self.rest] = self._solve_rest(sums[self.rest] - self._links.T @ means, size)
         effects[self.main] = means - self._link_means @ effects[self.rest]
         return effects
 
-    def explained(self, sums: Any) -> Any:
+    def explained(self, sums: Any, size: Array) -> Any:
         """The cross-products that the effects explain, of sparse columns with these sums by level."""
         means = sparse.diags(self.reciprocal[self.main]) @ sums[self.main]
         explained = sums[self.main].T @ means
         if len(self.rest):
             remaining = (sums[self.rest] - self._links.T @ means).toarray()
-            effects = self._solve_rest(remaining, np.sqrt(sums.power(2).T @ self.reciprocal))
+            effects = self._solve_rest(remaining, size)
             explained += sparse.csr_matrix(remaining.T @ effects)
         return explained
 
@@ -149,11 +148,11 @@ class Absorber:
         if solution is None:
             inverse = self._factored
             iterates = refinement(product, rhs, inverse) if inverse else conjugate_gradients(product, rhs, weights)
-            solution = converge(iterates, weights, size, MAX_ITERATIONS)
+            solution = converge(iterates, weights, size, min(MAX_ITERATIONS, 200) if inverse else MAX_ITERATIONS)
         if solution is None:
             raise ConvergenceError(
-                f"Absorbing {listing(effect.name for effect in self.rows.effects)} did not converge in "
-                f"{MAX_ITERATIONS:,} iterations. Absorb fewer effects, or check the weights for extreme values."
+                f"Absorbing {listing(effect.name for effect in self.rows.effects)} did not converge. "
+                "Absorb fewer effects, or check the weights for extreme values."
             )
         return solution
 

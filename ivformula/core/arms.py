@@ -11,7 +11,7 @@ import numpy as np
 from ivformula.core.columns import Columns
 from ivformula.core.covspec import CovSpec
 from ivformula.core.linalg import nonzero
-from ivformula.core.rows import Array, stored
+from ivformula.core.rows import Array, precomputed
 from ivformula.core.scores import Scores, score_covariance
 
 
@@ -34,7 +34,7 @@ class Statistic:
     def variance(self, columns: Columns, spec: CovSpec, factor: float) -> float:
         if np.isnan(self.value):
             return np.nan
-        scores = Scores(stored(self.influence), stored(np.ones(len(self.influence))), 1)
+        scores = Scores(precomputed(self.influence), precomputed(np.ones(len(self.influence))), 1)
         variance = score_covariance(columns, spec, scores).adjusted.item() * factor
         return variance if variance >= 0 else np.nan
 

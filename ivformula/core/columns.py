@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from ivformula.core.absorb import Absorber, dummies
-from ivformula.core.rows import Array, Block, Rows, Variables, add_by_group, add_each, indicators
+from ivformula.core.linalg import nonzero, norms
+from ivformula.core.rows import Array, Block, Labels, Rows, Variables, add_by_group, add_each, indicators
 
 _WIDE = 24
 
@@ -77,10 +78,21 @@ class Columns:
         """The effects fitted to each dense column."""
         return self._sweep[1]
 
-    @property
-    def sparse_sums(self) -> Any:
-        """The sums of each sparse column by level."""
-        return self._sweep[2]
+    @cached_property
+    def sparse_sums(self) -> tuple[Any, Array]:
+        """The sums of each sparse column by level, and the columns' norms."""
+        sizes = list(map(len, self.rows.effects))
+
+        def visit(blocks: Iterator[Block]) -> list[Any]:
+            totals: list[Any] = [0, 0]
+            for block in blocks:
+                pairs = zip(block.effects, sizes, strict=True)
+                sums = sparse.vstack([indicators(*pair, block.mass).T.tocsr() @ block.sparse for pair in pairs])
+                totals = add_each(totals, [sums, block.sparse.power(2).T @ block.mass])
+            return totals
+
+        sums, squares = self.rows.scan(visit, add_each)
+        return sparse.csr_matrix(sums), np.sqrt(squares)
 
     def combine(self, coefficients: Array, offsets: Array | None = None, *, tame: bool = False) -> Combination:
         """Swept columns times coefficients, plus any `offsets` by level."""
@@ -91,7 +103,8 @@ class Columns:
         if self.rows.effects:
             fitted = self.dense_effects @ dense
             if uses_sparse:
-                fitted += self.absorber.solve(self.sparse_sums @ on_sparse)
+                sums, sizes = self.sparse_sums
+                fitted += self.absorber.solve(sums @ on_sparse, norms(on_sparse * sizes[:, None]))
             effects = self.absorber.split(-fitted if offsets is None else offsets - fitted)
         return Combination(dense, on_sparse if uses_sparse else None, effects, tame)
 
@@ -100,19 +113,25 @@ class Columns:
             return lambda block: block.dense
         return self.combine(np.eye(len(self.rows.shift)))
 
-    def sums_by_level(self, variables: Variables, count: int, groups: Sequence[Any] = ()) -> Array:
-        """Add up variables, as they are, within each level of each effect."""
+    def sums_by_level(self, weighted: Variables, count: int, groups: Sequence[Labels] = ()) -> tuple[Array, Array]:
+        """Add up variables that carry their weights within each level of each effect; also return their norms."""
         sizes = list(map(len, self.rows.effects))
 
-        def visit(blocks: Iterator[Block]) -> Array:
-            totals = [np.zeros((count, size)) for size in sizes]
+        def visit(blocks: Iterator[Block]) -> list[Array]:
+            totals, squares = [np.zeros((count, size)) for size in sizes], np.zeros(count)
             for block in blocks:
-                values = variables(block)
+                values = weighted(block)
+                squares += values**2 @ (1 / nonzero(block.mass))
                 for total, codes in zip(totals, block.effects, strict=True):
                     add_by_group(total, codes, values)
-            return np.hstack(totals)
+            return [np.hstack(totals), squares]
 
-        return np.ascontiguousarray(self.rows.scan(visit, groups=groups).T)
+        sums, squares = self.rows.scan(visit, add_each, groups=groups)
+        return np.ascontiguousarray(sums.T), np.sqrt(squares)
+
+    def effects_of(self, weighted: Variables, count: int, groups: Sequence[Labels] = ()) -> Array:
+        """The effects fitted to variables that carry their weights."""
+        return self.absorber.solve(*self.sums_by_level(weighted, count, groups))
 
     def products(self, variables: Combination, weight: Callable[[Block], Array], count: int = 1) -> Array:
         """The cross-products of variables under each of `count` row weights, which may be negative."""
@@ -156,19 +175,10 @@ class Columns:
         return [totals[start : start + 3] for start in range(0, len(totals), 3)]
 
     @cached_property
-    def _sweep(self) -> tuple[Absorber, Array, Any]:
+    def _sweep(self) -> tuple[Absorber, Array]:
         def mass_and_columns(block: Block) -> Array:
             return np.vstack([block.mass, block.weigh(block.dense)])
 
-        sums = self.sums_by_level(mass_and_columns, 1 + len(self.rows.shift))
+        sums, sizes = self.sums_by_level(mass_and_columns, 1 + len(self.rows.shift))
         absorber = Absorber(self.rows, sums[:, 0].copy())
-        return absorber, absorber.solve(sums[:, 1:]), self._sum_sparse() if self.rows.n_sparse else None
-
-    def _sum_sparse(self) -> Any:
-        sizes = list(map(len, self.rows.effects))
-
-        def by_level(block: Block) -> Any:
-            pairs = zip(block.effects, sizes, strict=True)
-            return sparse.vstack([indicators(*pair, block.mass).T.tocsr() @ block.sparse for pair in pairs])
-
-        return sparse.csr_matrix(self.rows.scan(lambda blocks: sum(map(by_level, blocks))))
+        return absorber, absorber.solve(sums[:, 1:], sizes[1:])

@@ -10,7 +10,7 @@ from ivformula.core.covspec import CovSpec
 from ivformula.core.estimate import Estimate, sandwich
 from ivformula.core.kclass import SecondStage, kclass_coefficients
 from ivformula.core.leverage import EXACT_FIT
-from ivformula.core.rows import Array, stored
+from ivformula.core.rows import Array, precomputed
 from ivformula.core.scores import Meat, Scores, score_covariance
 from ivformula.core.system import System
 from ivformula.errors import IdentificationError
@@ -69,7 +69,7 @@ def control_function(system: System, spec: CovSpec, heterogeneous: bool) -> Esti
     else:
         total = sum(part * error for part, error in zip(bases, errors, strict=True))
         leverage = SecondStage.of(system).leverage(spec)
-        scores = Scores(stored(total), stored(np.ones(rows.size)), len(basis), 1, leverage)
+        scores = Scores(precomputed(total), precomputed(np.ones(rows.size)), len(basis), 1, leverage)
         meat = score_covariance(system.columns, spec, scores)
         if leverage is not None:
             exact = rows.gather(leverage) > 1 - EXACT_FIT

@@ -96,10 +96,9 @@ def _with_dummies(
     estimate = cue(larger, inner, maxiter=maxiter, tol=tol, center=center)
 
     residual = larger.variables(larger.residual(estimate.coefficients))
-    sums = system.columns.sums_by_level(lambda block: block.weigh(residual(expanded.block(block.rows))), 1)
     return replace(
         estimate,
         coefficients=estimate.coefficients[n_dummies:],
         covariance=estimate.covariance.reordered(np.arange(n_dummies, larger.n_regressors)),
-        offsets=system.columns.absorber.solve(sums),
+        offsets=system.columns.effects_of(lambda block: block.weigh(residual(expanded.block(block.rows))), 1),
     )

@@ -106,7 +106,7 @@ def _noise(columns: Columns, order: Array, swept_norms: Array, mass: float) -> A
     if rows.effects:
         explained = columns.absorber.totals @ columns.dense_effects**2
         if rows.n_sparse:
-            explained = np.append(explained, columns.sparse_sums.power(2).T @ columns.absorber.reciprocal)
+            explained = np.append(explained, columns.sparse_sums[1] ** 2)
         size = size + np.sqrt(explained[order])
     offset = np.abs(np.append(rows.shift, np.zeros(rows.n_sparse)))[order] * np.sqrt(mass)
     noise = (_SOLVER if len(rows.effects) > 1 else _ROUNDING) * size + _ROUNDING * offset
@@ -159,7 +159,7 @@ def _sparse_gram(columns: Columns, order: Array) -> tuple[Array, Array, float]:
     )
     squares = np.append(np.diag(dense_dense)[:-1], sparse_sparse.diagonal())
     if columns.rows.effects:
-        sparse_sparse = sparse_sparse - columns.absorber.explained(columns.sparse_sums)
+        sparse_sparse = sparse_sparse - columns.absorber.explained(*columns.sparse_sums)
     blocks = [[dense_dense[:-1, :-1], mixed[:, :-1].T], [mixed[:, :-1], sparse_sparse]]
     gram = sparse.bmat([[sparse.csr_matrix(part) for part in row] for row in blocks], format="csr")
     return gram[order][:, order].toarray(), squares[order], dense_dense[-1, -1]

@@ -141,12 +141,14 @@ def _effect_offsets(moments: Moments, residual: Array, offsets: Array | None, mu
     score = moments.scores(system.orthonormal(system.z) @ multipliers, residual, offsets)
     tied = correlated_sum(columns, spec, score)
 
-    def terms(block: Block) -> Array:
-        partners = tied(block)
-        weighted = score.weighted_residuals(block, spec)[0]
-        return np.vstack([weighted * partners, block.weigh(score.residuals(block)), partners])
-
-    products, residual_sums, partner_sums = columns.sums_by_level(terms, 3, spec.groupings).T
+    # Centring takes the dummies' own mean moments, times the sum of the tied scores, out of S_dz.
+    share = 0.0
     if moments.center:
-        products = products - residual_sums / system.nobs * partner_sums[columns.absorber.main].sum()
-    return columns.absorber.solve(products[:, None])
+        share = (
+            columns.rows.scan(lambda blocks: sum(tied(b).sum() for b in blocks), groups=spec.groupings) / system.nobs
+        )
+
+    def products(block: Block) -> Array:
+        return score.weighted_residuals(block, spec)[0] * tied(block) - share * block.weigh(score.residuals(block))
+
+    return columns.effects_of(products, 1, spec.groupings)

@@ -13,7 +13,7 @@ from ivformula.core.estimate import Estimate, sandwich
 from ivformula.core.kclass import SecondStage
 from ivformula.core.leverage import EXACT_FIT, row_leverage
 from ivformula.core.many import cshnw_term
-from ivformula.core.rows import Array, Labels, members, stored
+from ivformula.core.rows import Array, Labels, members, precomputed
 from ivformula.core.scores import Meat, Scores, score_covariance
 from ivformula.core.system import System, stacked
 from ivformula.errors import IdentificationError, UndefinedError
@@ -62,7 +62,7 @@ def jive(system: System, spec: CovSpec, method: str) -> Estimate:
     root = linalg.triangle((found.instruments * np.sqrt(rows.mass)).T)
     instruments = linalg.solve_upper(root, found.instruments, transposed=True)
     controls = system.variables(system.orthonormal(system.w))
-    basis = stacked(controls, stored(instruments))
+    basis = stacked(controls, precomputed(instruments))
     jacobian = np.zeros((system.n_regressors,) * 2)
     jacobian[:k] = system.r[:k, system.regressors]
     jacobian[k:, k:] = linalg.solve_upper(root, found.products, transposed=True)

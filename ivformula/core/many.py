@@ -9,7 +9,7 @@ from ivformula.core.covspec import CovSpec
 from ivformula.core.estimate import Covariance
 from ivformula.core.kclass import SecondStage
 from ivformula.core.leverage import row_leverage
-from ivformula.core.rows import Array, stored, times
+from ivformula.core.rows import Array, precomputed, times
 from ivformula.core.system import System
 
 
@@ -42,7 +42,7 @@ def cshnw_term(system: System, residual: Array) -> Array:
     x = system.values(system.net_of(system.n_controls, system.unit(system.x)), purpose)
     terms = times(x * system.values(residual, purpose), rows.weights) / (1 - leverage)
     instruments = system.variables(system.orthonormal(system.z))
-    products = system.columns.products(instruments, stored(terms * rows.mass), len(terms))
+    products = system.columns.products(instruments, precomputed(terms * rows.mass), len(terms))
     pairs = [np.vdot(*pair) for pair in itertools.product(products, repeat=2)]
     own = terms * leverage
     return np.reshape(pairs, (len(terms),) * 2) - times(own, rows.counts) @ own.T

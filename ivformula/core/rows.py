@@ -168,7 +168,7 @@ def times(values: Array, factor: Array | None) -> Array:
     return values if factor is None else values * factor
 
 
-def stored(values: Array) -> Variables:
+def precomputed(values: Array) -> Variables:
     """Variables that were computed for all rows beforehand."""
     return lambda block: np.atleast_2d(values)[:, block.rows]
 

@@ -17,7 +17,7 @@ from ivformula.core import linalg
 from ivformula.core.absorb import effects_rank
 from ivformula.core.columns import Columns, Combination
 from ivformula.core.factor import factorise
-from ivformula.core.rows import Array, MemoryRows, Variables
+from ivformula.core.rows import Array, MemoryRows, Variables, precomputed
 from ivformula.errors import UndefinedError
 
 
@@ -178,10 +178,9 @@ class System:
         dense = self.columns.swept_dense()
         products = sum(dense(block) @ weighted[:, block.rows].T for block in rows.blocks())
         if rows.effects:
-            sums = self.columns.sums_by_level(lambda block: weighted[:, block.rows], len(values))
-            offsets = self.columns.absorber.solve(sums)
+            offsets = self.columns.effects_of(precomputed(weighted), len(values))
         if rows.n_sparse:
-            swept = 0 if offsets is None else self.columns.sparse_sums.T @ offsets
+            swept = 0 if offsets is None else self.columns.sparse_sums[0].T @ offsets
             products = np.vstack([products, rows.sparse.T @ weighted.T - swept])
         products = np.asarray(products)[self.stored]
         products = products if self.mix is None else self.mix.T @ products

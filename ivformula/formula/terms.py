@@ -27,6 +27,9 @@ class Factor(NamedTuple):
     is_code: bool = False
 
 
+_DOT = Factor(".", is_code=True)
+
+
 @dataclass(frozen=True, eq=False)
 class Term:
     """A product of factors. Their order names the columns but does not tell terms apart."""
@@ -65,7 +68,7 @@ def parse_part(span: Span, *, effects: bool = False, dot: tuple[Term, ...] = ())
     tokens = list(_tokens(span))
     _check_grammar(span, tokens, effects)
     for at, token in tokens:
-        if token == Factor("."):
+        if token == _DOT:
             if not dot:
                 raise span.error("A dot stands for the regressors in `y ~ x + w | . - x + z` only.", at)
             words.append(f"({' + '.join(':'.join(map(alias, term.factors)) for term in dot)})")
@@ -117,6 +120,8 @@ def _variable(span: Span, start: int) -> tuple[str | Factor, int]:
     text = span.formula[start:stop]
     if _NUMBER.fullmatch(text):
         return text, stop
+    if text == ".":
+        return _DOT, stop
     if text[0] in "'\"":
         raise span.error(f"Quote a column's name with backticks: `{text[1:-1]}`.", start)
     while suffix := _SUFFIX.match(span.mask, stop, span.stop):

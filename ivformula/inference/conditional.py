@@ -115,7 +115,7 @@ def clr_pvalues(lr: Array, rank: Array, n_instruments: int) -> Array:
     """Integrate over the angle between the two sufficient statistics, on panels that shrink toward zero."""
     if n_instruments == 1:
         return special.chdtrc(1, lr)
-    edges = np.concatenate([[0], np.geomspace(1e-8, 0.1, 16), np.linspace(0.1, np.pi / 2, 13)[1:]])
+    edges = np.concatenate([[0], np.geomspace(1e-7, 0.1, 40), np.linspace(0.1, np.pi / 2, 13)[1:]])
     nodes, weights = special.roots_legendre(10)
     half = np.diff(edges)[:, None] / 2
     angles = (edges[:-1, None] + half * (nodes + 1)).ravel()

@@ -78,7 +78,7 @@ class ClusterSums:
         if crossed:
             sums = np.concatenate(by_level, axis=2)
             for part, source in zip(response, sources.T, strict=True):
-                part -= np.tensordot(system.columns.absorber.solve((source @ sums).T), sums, (0, 2))
+                part -= np.tensordot(system.columns.absorber.solve((source @ sums).T, np.ones(count)), sums, (0, 2))
         return cls(sources, response, products[:, k : k + size, :size])
 
     def moments(self, weights: Array, sources: slice) -> Array:

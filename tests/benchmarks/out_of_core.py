@@ -1,0 +1,63 @@
+"""Fit Parquet data far larger than a local cluster's memory, twice, restarting a worker during the second fit.
+
+python -m tests.benchmarks.out_of_core
+"""
+
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from distributed import Client, LocalCluster
+
+import ivformula as ivf
+from tests.benchmarks.workloads import floor, formula, tall
+
+WORKER_BYTES = 750_000_000
+PARTITIONS, PARTITION_ROWS = 160, 250_000
+
+
+def fit(folder):
+    start = time.perf_counter()
+    results = ivf.iv2sls(formula(10), dd.read_parquet(folder)).fit("HC1")
+    return (results.params["x"], results.bse["x"]), time.perf_counter() - start
+
+
+def main():
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for part in range(PARTITIONS):
+            tall(PARTITION_ROWS, seed=part).to_parquet(folder / f"{part:04}.parquet")
+        size = sum(file.stat().st_size for file in folder.iterdir())
+        assert size >= 3 * 2 * WORKER_BYTES
+        print(
+            f"{PARTITIONS * PARTITION_ROWS:,} rows, {size / 1e9:.1f} GB of Parquet, two workers of {WORKER_BYTES / 1e9} GB"
+        )
+
+        options = {
+            "threads_per_worker": 1,
+            "memory_limit": WORKER_BYTES,
+            "host": "127.0.0.1",
+            "dashboard_address": None,
+        }
+        with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+            answer, seconds = fit(folder)
+            print(f"Undisturbed: {seconds:.0f} s, {answer[0]:.10f} ({answer[1]:.10f})")
+            workers = set(client.nthreads())
+            timer = threading.Timer(seconds / 2, client.restart_workers, [[min(workers)]])
+            timer.start()
+            again, seconds = fit(folder)
+            assert set(client.nthreads()) != workers, "the fit ended before the restart"
+            timer.join()
+            print(f"With a worker restarted: {seconds:.0f} s, {again[0]:.10f} ({again[1]:.10f})")
+            assert again == answer
+
+        np.testing.assert_allclose(answer, floor(pd.read_parquet(folder)), rtol=1e-7)
+        print("Both equal the floor's answer on the data in memory.")
+
+
+if __name__ == "__main__":
+    main()

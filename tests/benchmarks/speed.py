@@ -1,0 +1,124 @@
+"""Time and peak memory from a DataFrame to standard errors, beside the peers and the floor.
+
+python -m tests.benchmarks.speed [--scale 10] [--no-peers] [WORKLOAD ...]
+"""
+
+import argparse
+import re
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from functools import partial
+
+import numpy as np
+
+import ivformula as ivf
+from tests.benchmarks.workloads import WORKLOADS, floor, tall
+
+
+def ours(workload, df):
+    options = {"cluster": workload.cluster} if workload.cluster else {"cov_type": "HC1"}
+    results = getattr(ivf, workload.model)(workload.formula, df).fit(**options)
+    if workload.summary:
+        str(results.summary())
+    return results.params["x"], results.bse["x"]
+
+
+def pyfixest(workload, df):
+    import pyfixest as pf
+
+    # Its default demeaner does not converge where workers seldom move.
+    options = {"demeaner": pf.LsmrDemeaner()} if "year" in df else {}
+    fit = pf.feols(workload.formula, df, vcov={"CRV1": workload.cluster} if workload.cluster else "HC1", **options)
+    return fit.coef()["x"], fit.se()["x"]
+
+
+def linearmodels(workload, df):
+    from linearmodels import iv
+
+    model = {"iv2sls": iv.IV2SLS, "ivliml": iv.IVLIML, "ivgmm": iv.IVGMM}[workload.model]
+    options = (
+        {"cov_type": "clustered", "clusters": df[workload.cluster]} if workload.cluster else {"cov_type": "robust"}
+    )
+    fit = model.from_formula(re.sub(r"~(.*)\| (.*)", r"~ 1 +\1+ [\2]", workload.formula), df).fit(
+        debiased=True, **options
+    )
+    return fit.params["x"], fit.std_errors["x"]
+
+
+def best_time(call, budget=3.0):
+    """The fastest of at least two runs, repeated until the budget is spent; and the answer."""
+    times, start = [], time.perf_counter()
+    while len(times) < 2 or time.perf_counter() - start < budget:
+        began = time.perf_counter()
+        answer = call()
+        times.append(time.perf_counter() - began)
+    return min(times), answer
+
+
+def peak_megabytes(call):
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def import_share():
+    """What importing ivformula adds to importing statsmodels' base model."""
+    script = (
+        "from time import perf_counter as now; a = now(); import statsmodels.base.model; "
+        "b = now(); import ivformula; print(b - a, now() - b)"
+    )
+    runs = [subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout for _ in range(5)]
+    base, added = np.min([list(map(float, run.split())) for run in runs], axis=0)
+    return added / base
+
+
+def measure(name, scale, with_peers, unit):
+    """Print one row, and return whether its limits hold."""
+    workload = WORKLOADS[name]
+    df = workload.make(workload.rows * scale)
+    seconds, answer = best_time(partial(ours, workload, df))
+    extra, frame = peak_megabytes(partial(ours, workload, df)), df.memory_usage(deep=True).sum() / 1e6
+    limit, peers = workload.limit and workload.limit * unit * scale, []
+    for peer in (pyfixest, linearmodels):
+        cell = ""
+        if with_peers and peer.__name__ in workload.peers:
+            theirs, expected = best_time(partial(peer, workload, df))
+            np.testing.assert_allclose(answer, expected, rtol=1e-4, err_msg=f"{name} against {peer.__name__}")
+            cell = f"{theirs:.3g} s, {peak_megabytes(partial(peer, workload, df)):,.0f} MB"
+            limit = theirs / 10 if workload.limit is None and peer is linearmodels else limit
+        peers.append(cell)
+    memory_limit = {"tall": frame / 2, "patents, UJIVE": np.inf}.get(name, 2 * frame + 200)
+    holds = seconds <= (limit or np.inf) and extra <= memory_limit
+    cells = [name, f"{len(df):,}", f"{seconds:.3g} s", f"{seconds / unit:.2g}", f"{limit / unit:.2g}" if limit else ""]
+    print("|", " | ".join([*cells, f"{extra:,.0f} / {frame:,.0f}", *peers]), "|" + " MISSED" * (not holds), flush=True)
+    return holds
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(WORKLOADS), metavar="WORKLOAD")
+    parser.add_argument("--scale", type=int, default=1, help="multiply every workload's rows, and its limit")
+    parser.add_argument("--no-peers", action="store_true")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+
+    df = tall(WORKLOADS["tall"].rows)
+    unit, answer = best_time(partial(floor, df))
+    np.testing.assert_allclose(ours(WORKLOADS["tall"], df), answer, rtol=1e-8)
+    del df
+    share = import_share()
+    print(f"The floor takes {unit:.3f} s. Importing ivformula adds {share:.1%} to statsmodels.base.model.\n")
+    print(
+        "| Workload | Rows | Time | Floors | Limit | Extra / frame, MB | pyfixest | linearmodels |\n" + "|---" * 8 + "|"
+    )
+    held = [measure(name, arguments.scale, not arguments.no_peers, unit) for name in arguments.names]
+    return not (all(held) and share < 0.1)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,140 @@
+"""Seeded data for the speed benchmark, and the bare two-pass 2SLS that times are measured against."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+INSTRUMENTS = ["z0", "z1", "z2"]
+
+
+def cross_section(n, n_controls, seed):
+    rng = np.random.default_rng(seed)
+    columns = {f"w{j}": j + (1 + 0.2 * j) * rng.standard_normal(n) for j in range(n_controls)}
+    index = sum(columns.values()) / 10
+    z0, z1, z2, u, v = (rng.standard_normal(n) for _ in range(5))
+    x = index + 0.4 * z0 + 0.2 * z1 + 0.1 * z2 + u / 2 + v
+    return pd.DataFrame(
+        {**columns, "z0": z0, "z1": z1, "z2": z2, "x": x, "y": 1 + index + 2 * x + u * (1 + abs(z0) / 2)}
+    )
+
+
+def tall(n, seed=1):
+    return cross_section(n, 10, seed).assign(g=np.random.default_rng(seed).integers(5_000, size=n))
+
+
+def add_effects(df, **codes):
+    rng = np.random.default_rng(0)
+    total = sum(rng.standard_normal(code.max() + 1)[code] for code in codes.values())
+    return df.assign(**codes, z0=df.z0 + 0.3 * total, x=df.x + total, y=df.y + 3 * total)
+
+
+def panel(n):
+    """Ten rows to a unit, and firms of about a thousand rows assigned at random."""
+    firm = np.random.default_rng(2).integers(n // 1_000, size=n)
+    return add_effects(cross_section(n, 5, 2), unit=np.arange(n) // 10, firm=firm)
+
+
+def low_mobility(n):
+    """Firms on a ring. In one year of ten a worker moves, by at most three places."""
+    rng, shape = np.random.default_rng(3), (n // 10, 10)
+    steps = np.where(rng.random(shape) < 0.1, rng.integers(-3, 4, shape), 0)
+    steps[:, 0] += rng.integers(n // 100, size=n // 10)
+    unit, year = np.divmod(np.arange(n), 10)
+    return add_effects(cross_section(n, 2, 3), unit=unit, firm=steps.cumsum(axis=1).ravel() % (n // 100), year=year)
+
+
+def quarters(n):
+    """The shape of Angrist and Krueger's census extract: 10 years, 51 states of unequal size, 4 quarters."""
+    rng, sizes = np.random.default_rng(4), np.geomspace(1, 300, 51)
+    state, quarter, ability = rng.choice(51, n, p=sizes / sizes.sum()), rng.integers(1, 5, n), rng.standard_normal(n)
+    education = np.round(12 + 0.05 * quarter + np.cos(state) + ability + 3 * rng.standard_normal(n))
+    lwage = 5 + 0.08 * education + 0.2 * ability + 0.6 * rng.standard_normal(n)
+    names = np.array([f"S{i:02}" for i in range(51)])
+    return pd.DataFrame(
+        {"y": lwage, "x": education, "qob": quarter, "yob": rng.integers(1930, 1940, n), "sob": names[state]}
+    )
+
+
+def judges(n):
+    """1,000 judges, twenty to a court."""
+    rng = np.random.default_rng(5)
+    judge, (w0, u, v) = rng.integers(1_000, size=n), rng.standard_normal((3, n))
+    x = np.heaviside(0.3 * rng.standard_normal(1_000)[judge] + 0.2 * w0 + 0.6 * u + v, 0)
+    return pd.DataFrame({"y": x / 2 + 0.3 * w0 + u, "x": x, "w0": w0, "judge": judge, "court": judge // 20})
+
+
+def examiners(n):
+    """The shape of the patent data: about 5,900 examiners and 2,400 cells, many of them seen only once."""
+    rng = np.random.default_rng(6)
+    caseloads = rng.lognormal(0, 1.1, 7_000)
+    examiner = rng.choice(7_000, n, p=caseloads / caseloads.sum())
+    cell = (examiner // 3 + rng.integers(-40, 40, n)) % 2_400
+    u, v = rng.standard_normal((2, n))
+    x = np.heaviside(rng.standard_normal(7_000)[examiner] + u / 2 + v, 0)
+    return pd.DataFrame({"y": 0.3 * x + u, "x": x, "examiner": examiner, "cell": cell})
+
+
+@dataclass(frozen=True)
+class Workload:
+    """`limit` is in multiples of the floor. `peers` lists those that finish in reasonable time and memory."""
+
+    make: Callable[[int], pd.DataFrame]
+    rows: int
+    formula: str
+    limit: float | None
+    cluster: str | None = None
+    model: str = "iv2sls"
+    summary: bool = False
+    peers: tuple[str, ...] = ()
+
+
+def formula(n_controls, effects=None):
+    controls = " + ".join(f"w{j}" for j in range(n_controls))
+    return " | ".join([f"y ~ {controls}", *[effects] * bool(effects), f"x ~ {' + '.join(INSTRUMENTS)}"])
+
+
+BOTH = ("pyfixest", "linearmodels")
+JUDGES = "y ~ w0 | court | x ~ C(judge)"
+WORKLOADS = {
+    "small": Workload(lambda n: cross_section(n, 5, 0), 1_000, formula(5), None, peers=BOTH),
+    "tall": Workload(tall, 2_000_000, formula(10), 2, peers=BOTH),
+    "clustered": Workload(tall, 2_000_000, formula(10), 3, "g", peers=BOTH),
+    "tall, LIML": Workload(tall, 2_000_000, formula(10), 3, model="ivliml", peers=("linearmodels",)),
+    "tall, GMM": Workload(tall, 2_000_000, formula(10), 3, model="ivgmm", peers=("linearmodels",)),
+    "tall, summary": Workload(tall, 2_000_000, formula(10), 6, summary=True),
+    "panel": Workload(panel, 1_000_000, formula(5, "unit + firm"), 5, "unit", peers=("pyfixest",)),
+    "low_mobility": Workload(low_mobility, 500_000, formula(2, "unit + firm + year"), 8, "unit", peers=("pyfixest",)),
+    "ak180": Workload(quarters, 329_509, "y ~ C(yob) + C(sob) | x ~ C(qob):C(yob) + C(qob):C(sob)", 4),
+    "judges": Workload(judges, 200_000, JUDGES, 4),
+    "judges, UJIVE": Workload(judges, 200_000, JUDGES, 8, model="ivjive"),
+    "patents, UJIVE": Workload(examiners, 34_435, "y ~ 1 | cell | x ~ C(examiner)", 40, model="ivjive"),
+}
+
+
+def floor(df, step=8_192):
+    """The coefficient of x and its HC1 standard error on `tall`, with no parsing, checks or safeguards."""
+    names = [name for name in df if name.startswith("w")] + INSTRUMENTS + ["x", "y"]
+    arrays, n, size = [df[name].to_numpy() for name in names], len(df), len(names) - 1
+    scratch = np.empty((size + 2, step))
+
+    def cross_products(row_scale=None):
+        total = np.zeros((size + 2, size + 2))
+        for first in range(0, n, step):
+            rows = scratch[:, : n - first]
+            rows[0] = 1
+            for row, array in zip(rows[1:], arrays, strict=True):
+                row[:] = array[first : first + step]
+            if row_scale is not None:
+                rows *= row_scale @ rows
+            total += rows @ rows.T
+        return total
+
+    products, regressors = cross_products(), [*range(size - len(INSTRUMENTS)), size]
+    stage = np.linalg.solve(products[:size, :size], products[:size, regressors]).T
+    estimator = np.linalg.solve(stage @ products[:size, regressors], stage)
+    residual = np.eye(size + 2)[-1]
+    residual[regressors] = -estimator @ products[:size, -1]
+    variance = estimator[-1] @ cross_products(residual)[:size, :size] @ estimator[-1]
+    return -residual[size], np.sqrt(variance * n / (n - len(regressors)))

@@ -1,0 +1,22 @@
+import pytest
+from hypothesis import settings
+
+from ivformula.core import columns
+from ivformula.design import coding
+from tests.samples import sample
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def df():
+    return sample()
+
+
+@pytest.fixture
+def always_sparse(monkeypatch):
+    """Send small designs down the paths that are meant for many dummies."""
+    monkeypatch.setattr(coding, "SPARSE_COLUMNS", 1)
+    monkeypatch.setattr(coding, "SPARSE_CELLS", 1)
+    monkeypatch.setattr(columns, "_WIDE", 1)

@@ -1,0 +1,77 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import ivformula as ivf
+from ivformula.errors import UndefinedError
+from tests.samples import EXACT, ONE, TWO, close, fit, sample
+
+SIGNS = np.array(list(itertools.product([1, -1], repeat=6)))
+EXOGENOUS = {"w1 + w2": "w1 + w2", "w1 | t": "w1 + C(t)", "w1 | g + t": "w1 + C(g) + C(t)"}
+
+
+def ols(formula, df):
+    return ivf.iv2sls(formula, df, weights="wt").fit()
+
+
+@pytest.mark.parametrize("controls", EXOGENOUS)
+@pytest.mark.parametrize("estimator", ["2sls", "fuller", "two-step"])
+def test_wre_equals_refitting_every_draw(estimator, controls):
+    df, formula = sample(units=6, strength=0.6), f"y ~ {controls} | x ~ z1 + z2"
+    results = fit(estimator, formula, df, "cluster", weights="wt")
+    for value in (0.2, 0.9):
+        df["u"] = ols(f"I(y - {value} * x) ~ {EXOGENOUS[controls]}", df).resid
+        first = ols(f"x ~ {EXOGENOUS[controls]} + z1 + z2 + u", df)
+        v = first.resid + first.params["u"] * df.u
+        ratios = []
+        for signs in SIGNS:
+            x = df.x - v + signs[df.g] * v
+            draw = fit(estimator, formula, df.assign(x=x, y=value * x + signs[df.g] * df.u), "cluster", weights="wt")
+            ratios.append((draw.params["x"] - value) / draw.bse["x"])
+        test = results.wild_bootstrap(value)
+        close(test.statistic, (results.params["x"] - value) / results.bse["x"])
+        assert test.pvalue == np.mean(np.abs(ratios) >= abs(ratios[0]) - 1e-9)
+
+
+@pytest.mark.parametrize("formula", [ONE, TWO, "y ~ w1 + w2 | t | x ~ z1"])
+def test_the_ar_bootstrap_equals_refitting_every_draw(formula):
+    df = sample(units=6)
+    results = fit("liml", formula, df, "cluster", weights="wt")
+    endogenous = " - ".join(f"0.4 * {name}" for name in results.first_stage)
+    u = ols(f"I(y - {endogenous}) ~ w1 + w2" + " + C(t)" * ("| t |" in formula), df).resid
+    draws = [
+        fit("2sls", formula, df.assign(y=s[df.g] * u), "cluster", weights="wt").weak_iv_test().statistic for s in SIGNS
+    ]
+    test = results.wild_bootstrap(0.4, "ar")
+    close(test.statistic, results.weak_iv_test(0.4).statistic)
+    assert test.pvalue == np.mean(np.array(draws) >= draws[0] - 1e-9)
+
+
+@pytest.mark.parametrize("method", ["wre", "ar"])
+@pytest.mark.parametrize(("formula", "strength"), [(ONE, 1), (EXACT, 1), ("y ~ w1 | x ~ z3", 0)])
+def test_the_set_inverts_the_test(method, formula, strength):
+    results = fit("2sls", formula, sample(strength=strength), "cluster")
+    found = results.wild_bootstrap(method=method, draws=499, weights="webb").conf_set
+    assert found.is_bounded == (strength == 1)
+    ends = np.array([end for interval in found.intervals for end in interval if np.isfinite(end)])
+    for value in [-50, 0.5, 50, *(ends - 2e-4), *(ends + 2e-4)]:
+        assert (value in found) == (results.wild_bootstrap(value, method, draws=499, weights="webb").pvalue > 0.05)
+
+
+def test_seeds(df):
+    results = fit("2sls", ONE, df, "cluster")
+    first, again, other = (results.wild_bootstrap(0.45, draws=999, seed=seed) for seed in (1, 1, 2))
+    assert first.pvalue == again.pvalue != other.pvalue
+    assert isinstance(first, ivf.HypothesisTest)
+    assert "999 draws" in repr(first)
+
+
+def test_refusals(df):
+    for results, reason in [
+        (fit("2sls", ONE, df), "cov_type='cluster'"),
+        (fit("2sls", TWO, df, "cluster"), "only the joint"),
+        (fit("iterated", ONE, df, "cluster"), "method='ar'"),
+    ]:
+        with pytest.raises(UndefinedError, match=reason):
+            results.wild_bootstrap()

@@ -1,0 +1,42 @@
+"""The benchmarks' simulations, with few replications and bounds of about three Monte Carlo standard errors."""
+
+import numpy as np
+
+from tests.benchmarks import simulations, speed, workloads
+from tests.samples import close, quietly
+
+
+def test_robust_sets_cover_where_wald_fails():
+    table = simulations.weak(replications=100, concentrations=(0, 10))
+    close(table[["AR", "K", "CLR"]].mean(), [95] * 3, 0, 2)
+    assert table["tF"].mean() > 92.5
+    assert table["Wald"].xs(0, level="Concentration").max() < 60
+
+
+def test_the_bootstrap_holds_its_size():
+    table = simulations.bootstrap(replications=300).mean()
+    close(table[["Bootstrap WRE", "Bootstrap AR"]], [5, 5], 0, 2.7)
+    assert table["Wald"] > 15
+
+
+def test_many_instruments():
+    table = simulations.many(replications=100, sizes=(1_000,)).loc[1_000]
+    assert 0.2 < table.loc["2SLS", "Median bias"] < table.loc["OLS", "Median bias"]
+    consistent = table.loc[["LIML", "Fuller(1)", "UJIVE", "IJIVE"]]
+    assert consistent["Median bias"].abs().max() < 0.06
+    assert consistent["Many-instrument coverage"].min() >= 88
+
+
+def test_effects_recover_the_truth():
+    with quietly():
+        table = simulations.effects(replications=100)
+    close(table["Mean estimate"], table["Truth"], 0.03)
+    assert table["Coverage"].min() >= 88
+
+
+def test_every_workload_runs_and_the_floor_agrees():
+    df = workloads.tall(20_000)
+    close(speed.ours(workloads.WORKLOADS["tall"], df), workloads.floor(df))
+    for name in ("small", "panel", "low_mobility", "ak180", "judges"):
+        workload = workloads.WORKLOADS[name]
+        assert np.isfinite(speed.ours(workload, workload.make(20_000))).all()
