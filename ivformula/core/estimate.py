@@ -97,9 +97,3 @@ def sandwich(loading: Array, meat: Meat, spec: CovSpec, factor: float) -> Covari
     if note:
         warn(note)
     return Covariance(loading, variance, undefined, note)
-
-
-def transformed(meat: Meat, matrix: Array) -> Meat:
-    """The covariance of `matrix` times the scores."""
-    blind = None if meat.blind is None else matrix @ meat.blind @ matrix.T
-    return Meat(matrix @ meat.plain @ matrix.T, matrix @ meat.adjusted @ matrix.T, blind)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ivformula.core import linalg
 from ivformula.core.covspec import CovSpec
-from ivformula.core.estimate import Estimate, sandwich, transformed
+from ivformula.core.estimate import Estimate, sandwich
 from ivformula.core.kclass import SecondStage, kclass_coefficients
 from ivformula.core.rows import Array, Block, Variables
 from ivformula.core.scores import Meat, Scores, correlated_sum, moment_covariance, score_covariance
@@ -76,7 +76,7 @@ class Moments:
 
     def finish(self, coefficients: Array, solver: Array, meat: Meat, offsets: Array | None = None) -> Estimate:
         factor = self.spec.factor(self.system.nobs, self.system.n_regressors)
-        meat = transformed(meat, self.stage.t @ solver)
+        meat = meat.transformed(self.stage.t @ solver)
         return Estimate(coefficients, sandwich(self.stage.loading, meat, self.spec, factor), offsets=offsets)
 
 

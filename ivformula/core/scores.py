@@ -68,6 +68,12 @@ class Meat:
     adjusted: Array
     blind: Array | None = None
 
+    def transformed(self, matrix: Array) -> Meat:
+        """The covariance with `matrix` times the basis in place of the basis."""
+        each = np.kron(np.eye(len(self.plain) // matrix.shape[1]), matrix)
+        blind = None if self.blind is None else matrix @ self.blind @ matrix.T
+        return Meat(each @ self.plain @ each.T, each @ self.adjusted @ each.T, blind)
+
 
 def moment_covariance(
     system: System,
@@ -90,6 +96,10 @@ def score_covariance(columns: Columns, spec: CovSpec, scores: Scores) -> Meat:
     """The covariance of the summed scores under any robust type."""
     remedy = "Use fewer instruments or controls, or another covariance type."
     check_memory(4 * len(scores) ** 2, "The covariance of the scores", remedy)
+    if isinstance(scores.basis, Combination) and scores.basis.nearly_all_dense and scores.mean is None:
+        transform = scores.basis.dense.T
+        meat = score_covariance(columns, spec, scores.on_dense_columns(transform.shape[1]))
+        return meat.transformed(transform)
     if not spec.groupings:
         variance, blind = (_independent_wide if scores.wide_basis else _independent)(columns, spec, scores)
         return Meat(variance, variance, blind if blind.any() else None)
@@ -156,12 +166,6 @@ def _over_time(spec: CovSpec, sums: Array) -> Array:
 
 
 def _independent(columns: Columns, spec: CovSpec, scores: Scores) -> list[Array]:
-    if isinstance(scores.basis, Combination) and scores.basis.nearly_all_dense and scores.mean is None:
-        transform = scores.basis.dense
-        variance, blind = _independent(columns, spec, scores.on_dense_columns(len(transform)))
-        for_each = np.kron(np.eye(scores.n_residuals), transform)
-        return [for_each.T @ variance @ for_each, transform.T @ blind @ transform]
-
     def visit(blocks: Iterator[Block]) -> list[Array]:
         variance, blind = np.zeros((len(scores),) * 2), np.zeros((scores.n_basis,) * 2)
         for block in blocks:

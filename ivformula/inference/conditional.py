@@ -18,6 +18,8 @@ from ivformula.inference.anderson_rubin import boundary_angles
 from ivformula.inference.hypothesis import HypothesisTest, chi2_test
 from ivformula.inference.reduced_form import ReducedForm
 
+_GAUSS_LEGENDRE = np.polynomial.legendre.leggauss(10)
+
 
 @dataclass(frozen=True, eq=False)
 class _Split:
@@ -112,16 +114,24 @@ def clr_set(form: ReducedForm, alpha: float) -> inversion.Intervals:
 
 
 def clr_pvalues(lr: Array, rank: Array, n_instruments: int) -> Array:
-    """Integrate over the angle between the two sufficient statistics, on panels that shrink toward zero."""
+    """P(Q1 + Q2 lr/(lr + rank) > lr), for independent Q1 ~ chi2(1) and Q2 ~ chi2(instruments - 1).
+
+    Writing Q2 = (lr + rank) sin(a)^2 makes the integrand smooth. Its panels follow the quantiles of Q2.
+    """
     if n_instruments == 1:
         return special.chdtrc(1, lr)
-    edges = np.concatenate([[0], np.geomspace(1e-7, 0.1, 40), np.linspace(0.1, np.pi / 2, 13)[1:]])
-    nodes, weights = special.roots_legendre(10)
-    half = np.diff(edges)[:, None] / 2
-    angles = (edges[:-1, None] + half * (nodes + 1)).ravel()
-    density = (half * weights).ravel() * np.cos(angles) ** (n_instruments - 2)
-    lr, rank = np.maximum(lr, 1e-300)[:, None], rank[:, None]
-    return special.chdtrc(n_instruments, lr * (rank + lr) / (lr + rank * np.sin(angles) ** 2)) @ density / density.sum()
+    df, total = n_instruments - 1, np.maximum(lr + rank, 1e-300)[:, None]
+    quantiles = special.chdtri(df, special.ndtr(-np.linspace(-7, 14, 15)))
+    even = np.tile(np.linspace(0, np.pi / 2, 9), (len(lr), 1))
+    edges = np.sort(np.hstack([even, np.arcsin(np.sqrt(quantiles / np.maximum(total, quantiles)))]))
+    nodes, weights = _GAUSS_LEGENDRE
+    half = np.diff(edges)[:, :, None] / 2
+    angles, total = edges[:, :-1, None] + half * (nodes + 1), total[:, :, None]
+    q2 = total * np.sin(angles) ** 2
+    log_density = special.xlogy((df - 1) / 2, q2 / 2) - q2 / 2 - special.gammaln(df / 2)
+    tails = special.erfc(np.sqrt(lr / 2)[:, None, None] * np.cos(angles))
+    integrand = np.exp(log_density) * np.sqrt(2 * total) * np.cos(angles) * tails
+    return np.minimum(special.chdtrc(df, lr + rank) + np.sum(integrand * half * weights, axis=(1, 2)), 1)
 
 
 def _check(form: ReducedForm) -> None:

@@ -33,9 +33,7 @@ def main():
             tall(PARTITION_ROWS, seed=part).to_parquet(folder / f"{part:04}.parquet")
         size = sum(file.stat().st_size for file in folder.iterdir())
         assert size >= 3 * 2 * WORKER_BYTES
-        print(
-            f"{PARTITIONS * PARTITION_ROWS:,} rows, {size / 1e9:.1f} GB of Parquet, two workers of {WORKER_BYTES / 1e9} GB"
-        )
+        print(f"{PARTITIONS * PARTITION_ROWS:,} rows, {size / 1e9:.1f} GB; workers have {WORKER_BYTES / 1e9} GB")
 
         options = {
             "threads_per_worker": 1,
