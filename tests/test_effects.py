@@ -61,6 +61,7 @@ def test_complier_means(trial):
 def test_the_instruments_coding_does_not_matter(trial, formula, method, recode):
     found, expected = (LATE(formula, data).fit(method=method) for data in (trial.assign(z=trial.z.map(recode)), trial))
     same_fit(found, expected)
+    assert found.group_means.index[1] == f"z = {recode[1] * 1}"
     for name in ("shares", "contrasts", "complier_outcomes"):
         close(getattr(found, name), getattr(expected, name))
 

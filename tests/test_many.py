@@ -144,6 +144,13 @@ def test_rows_with_leverage_one_are_dropped_and_reported(df):
     assert "4 fitted exactly" in str(results.summary())
 
 
+def test_ujive_warns_when_the_outcomes_origin_matters(df):
+    formula, shifted = "y ~ w1 | a | x ~ C(judge)", df.assign(y=df.y + 1e4)
+    with pytest.warns(errors.IVWarning, match="depends on the levels"):
+        assert "depends on the levels" in str(ivf.ivjive(formula, shifted).fit().summary())
+    same_fit(*(ivf.ivjive(formula, data).fit(method="ijive") for data in (df, shifted)))
+
+
 def test_clusters_must_cut_across_the_instruments(df):
     with pytest.raises(errors.UndefinedError, match="only within cluster"):
         ivf.ivjive("y ~ w1 | x ~ C(judge)", df).fit(cluster="judge")

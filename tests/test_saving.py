@@ -126,3 +126,13 @@ def test_any_table_survives(df):
         assert loaded.resid.index.tolist() == results.resid.index.tolist()
         close(loaded.predict(df), results.predict(df))
     same_fit(pickle.loads(pickle.dumps(results.model)).fit(), results)
+
+
+if __name__ == "__main__":
+    fits = every_kind()
+    for name, results in every_kind().items():
+        results.remove_data()
+        fits[f"{name} without data"] = results
+    # Mode "x": the file of a released version is never written again.
+    with gzip.open(STORED / f"format_{saving.FORMAT_VERSION}.pickle.gz", "xb") as file:
+        pickle.dump(fits, file, protocol=4)

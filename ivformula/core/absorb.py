@@ -127,12 +127,18 @@ class Absorber:
     @cached_property
     def _factored(self) -> Callable[[Array], Array] | None:
         """A near-exact inverse of the reduced equations, if they can be factored at a fair cost."""
-        if np.sum(np.diff(self._links.indptr) ** 2.0) > 1e9 or _envelope_flops(self._schur) > _MAX_FACTOR_FLOPS:
+        if np.sum(np.diff(self._links.indptr) ** 2.0) > 1e9:
+            return None
+        order, flops = _banded_order(self._schur)
+        if flops > _MAX_FACTOR_FLOPS:
             return None
         # The ridge stands in for the normalisations, whose number is not known past two effects.
-        ridged = self._schur + sparse.diags(1e-10 * nonzero(self.totals[self.rest]))
-        options = {"SymmetricMode": True}
-        return splu(ridged.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
+        ridged = (self._schur + sparse.diags(1e-10 * nonzero(self.totals[self.rest])))[order][:, order]
+        # Minimum degree fills in less than a band, but takes quadratic time to find beside dense rows.
+        ordering = "MMD_AT_PLUS_A" if len(order) < 10_000 else "NATURAL"
+        factor = splu(ridged.tocsc(), permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+        back = np.argsort(order)
+        return lambda rhs: factor.solve(rhs[order])[back]
 
     def _solve_rest(self, rhs: Array, size: Array) -> Array:
         weights = self.reciprocal[self.rest]
@@ -182,14 +188,15 @@ def effects_rank(effects: Sequence[Labels]) -> int:
     return sum(map(len, effects)) - redundant
 
 
-def _envelope_flops(matrix: Any) -> float:
-    """Bound the work of a sparse factorisation by that of a banded one, with the densest rows last."""
+def _banded_order(matrix: Any) -> tuple[Array, float]:
+    """An order of the rows that keeps the matrix near its diagonal, the densest last, and the work to factor it."""
     size = matrix.shape[0]
-    thin = np.flatnonzero(np.diff(matrix.indptr) < max(size / 10, 100))
-    if size**3 / 3 < _MAX_FACTOR_FLOPS / 4 or not len(thin):
-        return size**3 / 3
+    is_hub = np.diff(matrix.indptr) >= max(size / 10, 100)
+    thin, hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
+    if not len(thin):
+        return hubs, size**3 / 3
     graph = (matrix[thin][:, thin] + sparse.identity(len(thin))).tocsr()
-    place = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
+    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    place = np.argsort(order)
     widths = place - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
-    hubs = size - len(thin)
-    return float(np.sum((widths + float(hubs)) ** 2) + hubs**3 / 3)
+    return np.append(thin[order], hubs), float(np.sum((widths + float(len(hubs))) ** 2) + len(hubs) ** 3 / 3)

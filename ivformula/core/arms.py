@@ -10,9 +10,10 @@ import numpy as np
 
 from ivformula.core.columns import Columns
 from ivformula.core.covspec import CovSpec
-from ivformula.core.linalg import nonzero
-from ivformula.core.rows import Array, precomputed
+from ivformula.core.linalg import nonzero, range_basis
+from ivformula.core.rows import Array, Labels, precomputed
 from ivformula.core.scores import Scores, score_covariance
+from ivformula.progress import tracked
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +103,15 @@ class LogitArms:
             model = GLM(z * 1.0, covariates, families.Binomial(), var_weights=mass / mass.mean(), hasconst=True)
             fit = model.fit(tol=1e-11)
         return cls(z, mass, covariates, fit.params, fit.mu)
+
+    def leave_out_ratios(self, clusters: Labels, top: Array, bottom: Array) -> Array:
+        """The ratio of two contrasts without each cluster, the logit refitted."""
+        ratios = np.empty(len(clusters))
+        for label in tracked(range(len(clusters)), len(clusters), "Leaving out each cluster"):
+            keep = clusters.row_codes != label
+            rest = self.fit(self.z[keep], self.mass[keep], range_basis(self.covariates[keep] / len(keep) ** 0.5, 1e-7))
+            ratios[label] = (contrast(rest, top[keep]) / contrast(rest, bottom[keep])).value
+        return ratios
 
     def mean(self, values: Array, arm: int) -> Statistic:
         chance = self.score if arm else 1 - self.score

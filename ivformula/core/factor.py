@@ -15,11 +15,11 @@ from scipy import sparse
 from ivformula.core import linalg
 from ivformula.core.columns import Columns
 from ivformula.core.rows import Array, Block, Variables, add_each
-from ivformula.errors import DataError
 
 # The relative error that rounding leaves in a column, and that the solver of several effects adds.
 _ROUNDING = 2e-14
 _SOLVER = 1e-9
+_LARGEST = 1e70
 # Cross-products serve while the smallest eigenvalue of their correlation matrix stays above these.
 _DENSE_EIGENVALUE = 5e-3
 _SPARSE_EIGENVALUE = 1e-8
@@ -36,7 +36,10 @@ class Factor:
 
 
 def factorise(columns: Columns, order: Array, n_exogenous: int) -> Factor:
-    """Factor the stored columns in the given order, dropping exogenous ones that earlier ones span."""
+    """Factor the stored columns in the given order, dropping exogenous ones that earlier ones span.
+
+    A column of extreme size raises an `OverflowError` that holds its number.
+    """
     rows = columns.rows
     with np.errstate(over="ignore", invalid="ignore"):
         if rows.n_sparse:
@@ -94,9 +97,17 @@ def _from_householder(columns: Columns, order: Array, n_exogenous: int) -> Facto
 def _reveal_rank(
     columns: Columns, order: Array, n_exogenous: int, r: Array, mass: float, from_products: bool
 ) -> Factor:
+    _check_range(np.abs(r).max(axis=0), order)
     noise = _noise(columns, order, linalg.norms(r), mass)
     kept, r = linalg.independent_columns(r, noise, n_exogenous)
     return Factor(kept, r, noise[kept], from_products)
+
+
+def _check_range(sizes: Array, order: Array) -> None:
+    """Variances are ratios of squares, which must stay within floating point."""
+    outside = ~((sizes < _LARGEST) & ((sizes > 1 / _LARGEST) | (sizes == 0)))
+    if outside.any():
+        raise OverflowError(int(order[np.argmax(outside)]))
 
 
 def _noise(columns: Columns, order: Array, swept_norms: Array, mass: float) -> Array:
@@ -109,15 +120,13 @@ def _noise(columns: Columns, order: Array, swept_norms: Array, mass: float) -> A
             explained = np.append(explained, columns.sparse_sums[1] ** 2)
         size = size + np.sqrt(explained[order])
     offset = np.abs(np.append(rows.shift, np.zeros(rows.n_sparse)))[order] * np.sqrt(mass)
-    noise = (_SOLVER if len(rows.effects) > 1 else _ROUNDING) * size + _ROUNDING * offset
-    if not np.isfinite(noise).all():
-        raise DataError("A column's values are so large that their squares overflow. Rescale it.")
-    return noise
+    return (_SOLVER if len(rows.effects) > 1 else _ROUNDING) * size + _ROUNDING * offset
 
 
 def _from_sparse_products(columns: Columns, order: Array, n_exogenous: int) -> Factor | None:
     """Cholesky on the exogenous columns, then a pass that corrects the others and checks what was dropped."""
     gram, squares, mass = _sparse_gram(columns, order)
+    _check_range(np.sqrt(squares), order)
     noise = _noise(columns, order, np.sqrt(np.abs(np.diag(gram))), mass)
     kept, top = linalg.cholesky_skipping(gram, np.maximum(1e-10 * squares, noise**2)[:n_exogenous])
     del gram

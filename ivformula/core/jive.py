@@ -3,7 +3,7 @@ and UJIVE (Kolesar 2013), leaving out rows or, as in Frandsen, Leslie and McInty
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,10 +16,14 @@ from ivformula.core.many import cshnw_term
 from ivformula.core.rows import Array, Labels, members, precomputed
 from ivformula.core.scores import Meat, Scores, score_covariance
 from ivformula.core.system import System, stacked
-from ivformula.errors import IdentificationError, UndefinedError
+from ivformula.errors import IdentificationError, UndefinedError, warn
 from ivformula.progress import tracked
 
 _PURPOSE = "The jackknife estimator"
+_ORIGIN_MATTERS = (
+    "UJIVE depends on the levels of the outcome and the regressors, here by over half a standard error. "
+    "Subtract their means, or their fit on the controls, or use method='ijive'."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +87,14 @@ def jive(system: System, spec: CovSpec, method: str) -> Estimate:
     rotation, scale = np.linalg.qr(jacobian)
     loading = system.unshifted(linalg.solve_upper(scale, rotation.T), is_change=True)
     factor = spec.factor(system.nobs, system.n_regressors)
-    return Estimate(found.coefficients, sandwich(loading, meat, spec, factor))
+    covariance = sandwich(loading, meat, spec, factor)
+    if method == "ujive":
+        # The instruments' moments with the partialled residual would be zero if origins did not matter.
+        moments = (found.instruments * rows.mass) @ system.values(residual, _PURPOSE)[0]
+        if np.any(np.linalg.solve(found.products, moments) ** 2 > np.diag(covariance.matrix)[k:] / 4):
+            warn(_ORIGIN_MATTERS)
+            covariance = replace(covariance, note=f"{covariance.note or ''} {_ORIGIN_MATTERS}".strip())
+    return Estimate(found.coefficients, covariance)
 
 
 def _own_row(system: System, method: str, unexplained: Array) -> Array:

@@ -32,6 +32,19 @@ def binary_instrument(design: Design) -> Array:
     return _two_valued(system.observed(system.z, _PURPOSE)[0], f"The instrument {design.instruments[0]}")
 
 
+def arm_names(design: Design, z: Array) -> list[str]:
+    """The instrument's value where `z` is false, then true, in the user's own terms."""
+    system, name = design.system, design.instruments[0]
+    [values] = system.observed(system.z, _PURPOSE)
+    [piece] = [piece for piece in design.coding.pieces if system.stored[system.z][0] in piece.columns]
+    number, reduced = piece.factors[0]
+    encoding, found = design.coding.encodings[number], [values[z == arm][0] for arm in (False, True)]
+    if len(piece.factors) > 1 or encoding.levels is None or len(encoding.levels) != 2:
+        return [f"{name} = {value:g}" for value in found]
+    codes = encoding.contrast(reduced).matrix.toarray()[:, system.stored[system.z][0] - piece.start]
+    return [f"{piece.term} = {encoding.levels[np.argmin(np.abs(codes - value))]}" for value in found]
+
+
 def binary_treatment(design: Design) -> Array:
     return (
         _two_valued(design.system.observed(design.system.x, _PURPOSE)[0], f"The treatment {design.endogenous[0]}") * 1.0

@@ -135,12 +135,16 @@ class Recipe:
         roles = coding.stored("control"), coding.stored("instrument")
         outcomes = coding.stored("endogenous") + coding.stored("outcome")
         intercept = self.formula.intercept and not self.formula.absorbed
-        system = System.build(Columns(rows), *roles, outcomes, sample.nobs, intercept)
+        all_names = (*names, *coding.names[len(names) :])
+        try:
+            system = System.build(Columns(rows), *roles, outcomes, sample.nobs, intercept)
+        except OverflowError as error:
+            name = all_names[error.args[0]]
+            raise DataError(f"{name} is too large or too small to square safely. Rescale it.") from None
         effects = tuple(
             Effect(labels.name, tuple(self.effect_variables[factor] for factor in term.factors), len(labels))
             for term, labels in zip(self.formula.absorbed, rows.effects, strict=True)
         )
-        all_names = (*names, *coding.names[len(names) :])
         design = Design(
             system,
             all_names,

@@ -167,6 +167,8 @@ def _serial(spec: CovSpec, design: Design, kwds: Mapping[str, Any]) -> CovSpec:
     if maxlags >= design.system.nobs:
         raise OptionError(f"maxlags={maxlags} is not below the number of rows, {design.system.nobs:,.0f}.")
     given = {key: kwds[key] for key in ("groups", "time") if kwds.get(key) is not None}
+    if "time" in given:
+        _check_ordered(design.rows.column(given["time"], "time"), _name(given["time"], "time"))
     labels = {key: design.rows.groupings([[(_name(value, key), value)]])[0] for key, value in given.items()}
     spec = replace(spec, kernel=_kernel(kwds, maxlags), signs=(1,), names=tuple(x.name for x in labels.values()))
     if spec.kind == "hac-groupsum":
@@ -182,6 +184,16 @@ def _serial(spec: CovSpec, design: Design, kwds: Mapping[str, Any]) -> CovSpec:
         order, starts = np.repeat(order, copies), np.cumsum(copies)[starts - 1]
     each_row = Labels("row", range(rows.size), np.arange(rows.size))
     return replace(spec, groupings=(each_row,), timeline=np.insert(order, np.repeat(starts, maxlags), -1))
+
+
+def _check_ordered(time: pd.Series, name: str) -> None:
+    """Text sorts "10" before "9" and "Feb" before "Jan"."""
+    is_categorical = isinstance(time.dtype, pd.CategoricalDtype)
+    kind = pd.api.types.infer_dtype(time.cat.categories if is_categorical else time)
+    if kind in ("string", "mixed", "mixed-integer") and not (is_categorical and time.cat.ordered):
+        raise DataError(
+            f"{name} is text, which has no order in time. Make it numbers, dates or an ordered categorical."
+        )
 
 
 def _kernel(kwds: Mapping[str, Any], maxlags: int) -> Array:

@@ -16,6 +16,7 @@ from ivformula.design.variables import Variable
 from ivformula.errors import DataError, FormulaError, TooLargeError, listing
 
 MAX_COLUMNS = 12_000
+MAX_CONTRAST_LEVELS = 1_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +88,10 @@ def _contrast(label: str, scheme: Any, levels: pd.Index, reduced: bool) -> Contr
     listed = levels.tolist()
     if reduced and len(listed) == 1:
         return Contrast((), sparse.csr_matrix((1, 0)))
+    if len(listed) > MAX_CONTRAST_LEVELS and not (scheme is None or isinstance(scheme, TreatmentContrasts)):
+        raise TooLargeError(
+            f"{label} has over {MAX_CONTRAST_LEVELS:,} levels, too many for contrasts. Use the default."
+        )
     try:
         if scheme is None:
             scheme = TreatmentContrasts()

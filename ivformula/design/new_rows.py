@@ -37,6 +37,8 @@ def from_table(design: Design, data: Any) -> NewRows:
     """Code new rows as the sample was coded. Only the columns that the regressors use need be there."""
     if library_of(data) == "dask":
         raise UndefinedError("predict does not take a Dask DataFrame. Use data.map_partitions(results.predict).")
+    if isinstance(data, np.ndarray | list) and not getattr(getattr(data, "dtype", None), "names", None):
+        raise DataError("A formula predicts from a table. For the regressors' own columns, pass transform=False.")
     frame = Frame.of(data.to_frame().T.infer_objects() if _is_one_row(design, data) else _as_table(data))
     coding, wanted = design.coding, design.system.stored[design.system.regressors[design.order]]
     needed = set(wanted.tolist())

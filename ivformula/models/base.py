@@ -43,6 +43,7 @@ class IVModel(Model):
     missing : {"raise", "drop"}
     """
 
+    _init_keys = ()
     _default_cov_type: ClassVar[str] = "nonrobust"
     _takes_dask: ClassVar[bool] = True
     _drops_lone_levels: ClassVar[bool] = False

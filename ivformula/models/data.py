@@ -24,6 +24,12 @@ class Data(PandasData):
         return self._design.outcome
 
     @property
+    def const_idx(self) -> int | None:
+        design = self._design
+        has_intercept = design.system.intercept and design.named(slice(1))[0] in self._names
+        return int(np.argmin(design.order)) if has_intercept else None
+
+    @property
     def row_labels(self) -> pd.Index | None:
         return getattr(self._design.sample, "index", None) if self._design.labelled else None
 

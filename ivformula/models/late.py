@@ -23,16 +23,14 @@ from ivformula.errors import (
     check_choice,
     counted,
     listing,
-    warn,
 )
 from ivformula.inference.compliers import Compliance, cell_table
 from ivformula.models.base import IVModel
-from ivformula.progress import tracked
+from ivformula.results import late_notes
 from ivformula.results.fit import Fit
 from ivformula.results.late import ComplierResults, LATEResults
 
 NO_OVERLAP = 1e-5
-THIN_OVERLAP = 0.01
 
 
 class LATE(IVModel):
@@ -88,14 +86,14 @@ class LATE(IVModel):
         tables, notes = compliance.tables(), []
         if isinstance(compliance.arms, LogitArms):
             fit = self._reweighted(estimator, spec, use_t, compliance)
-            notes.append(self._describe_overlap(compliance.arms.score))
+            notes.append(late_notes.on_overlap(compliance.arms.score))
         elif estimator.method == "saturated":
             assert isinstance(compliance.arms, CellArms)
             cells, counts = binary.covariate_cells(design), design.rows.counts
             tables["cells"] = table = cell_table(
                 compliance.arms, cells, compliance.treatment, compliance.outcome, counts
             )
-            notes += self._describe_cells(table)
+            notes += late_notes.on_cells(design.instruments[0], table)
             if binary.covariates(design):
                 design = binary.saturated(design, cells, compliance.arms.z, table["instrument_varies"].to_numpy())
                 spec = cov_options.with_effects(spec, design)
@@ -103,8 +101,8 @@ class LATE(IVModel):
         else:
             fit = Fit.of(design, estimator, spec, use_t)
 
-        tables["group_means"].index = self._arm_names(compliance.arms.z)
-        notes = self._describe_estimand(tables, estimator) + notes
+        tables["group_means"].index = binary.arm_names(self._design, compliance.arms.z)
+        notes = late_notes.on_estimand(design.endogenous[0], tables, estimator.method) + notes
         kind = ComplierResults if estimator.method == "kappa" else LATEResults
         return kind(self._of(self._design, list(fit.names)), replace(fit, tables=tables, notes=tuple(notes)))
 
@@ -173,16 +171,9 @@ class LATE(IVModel):
             )
         effect = compliance.effect()
         if spec.kind == "cluster-crv3":
-            arms, [clusters] = compliance.arms, spec.groupings
-            assert isinstance(arms, LogitArms)
-            changes = []
-            for label in tracked(range(len(clusters)), len(clusters), "Leaving out each cluster"):
-                keep = clusters.row_codes != label
-                covariates = linalg.range_basis(arms.covariates[keep] / np.sqrt(len(keep)), 1e-7)
-                rest = LogitArms.fit(arms.z[keep], arms.mass[keep], covariates)
-                ratio = contrast(rest, compliance.outcome[keep]) / contrast(rest, compliance.treatment[keep])
-                changes.append(ratio.value - effect.value)
-            variance = np.sum(np.square(changes)) * jackknife_factor(spec)
+            assert isinstance(compliance.arms, LogitArms)
+            ratios = compliance.arms.leave_out_ratios(spec.groupings[0], compliance.outcome, compliance.treatment)
+            variance = float(np.sum((ratios - effect.value) ** 2)) * jackknife_factor(spec)
         else:
             variance = effect.variance(compliance.columns, compliance.spec, compliance.factor)
         params, covariance = np.array([effect.value]), Covariance(np.eye(1), np.array([[variance]]))
@@ -196,54 +187,3 @@ class LATE(IVModel):
             params,
             covariance,
         )
-
-    def _arm_names(self, z: Array) -> list[str]:
-        system = self._design.system
-        [values] = system.observed(system.z, "LATE")
-        return [f"{self._design.instruments[0]} = {values[z == arm][0]:g}" for arm in (False, True)]
-
-    def _describe_estimand(self, tables: dict[str, Any], estimator: LocalEffect) -> list[str]:
-        treatment, (first_stage, error) = self._design.endogenous[0], tables["contrasts"].loc["first_stage"]
-        notes = [f"The encouraging value, which raises {treatment}, is {tables['group_means'].index[1]}."]
-        subject = "each cell's LATE" if estimator.method == "saturated" else "the LATE"
-        if "shares" not in tables:
-            notes.append(f"{treatment} has more than two values, so the estimate is the average causal response.")
-        elif tables["shares"].loc["always_takers", "estimate"] == 0:
-            notes.append(
-                f"Noncompliance is one-sided: there are no always-takers, so {subject} is the effect on the treated."
-            )
-        elif tables["shares"].loc["never_takers", "estimate"] == 0:
-            notes.append(
-                f"Noncompliance is one-sided: there are no never-takers, so {subject} is the effect on the untreated."
-            )
-        if first_stage < 2 * error:
-            notes.append(
-                f"The first stage is within two standard errors of zero, so {treatment} may have no compliers."
-            )
-            warn(notes[-1])
-        return notes
-
-    def _describe_overlap(self, score: Array) -> str:
-        note = f"Overlap: the logit's probability of encouragement runs from {score.min():.3g} to {score.max():.3g}."
-        if thin := int(np.sum(np.minimum(score, 1 - score) < THIN_OVERLAP)):
-            note += (
-                f" On {counted(thin, 'row')} it is within {THIN_OVERLAP} of 0 or 1, which makes the weights unstable."
-            )
-            warn(note)
-        return note
-
-    def _describe_cells(self, cells: Any) -> list[str]:
-        notes = []
-        if len(fixed := cells[~cells["instrument_varies"]]):
-            notes.append(
-                f"{self._design.instruments[0]} does not vary in {counted(len(fixed), 'cell')} with "
-                f"{counted(fixed['nobs'].sum(), 'row')}, which get no weight: {listing(fixed.index.tolist())}."
-            )
-        if len(opposite := cells[cells["opposite_sign"]]):
-            notes.append(
-                f"The first stage has the opposite sign in {counted(len(opposite), 'cell')}, which is evidence "
-                f"against monotonicity: {listing(opposite.index.tolist())}."
-            )
-        for note in notes:
-            warn(note)
-        return notes

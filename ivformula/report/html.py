@@ -5,14 +5,14 @@ import html
 from ivformula.report.table import Number, Row, Table
 
 _STYLES = {
-    "l": "text-align:left;padding:0.1em 0.6em",
+    "l": "text-align:left;padding:0.1em 0.6em;white-space:nowrap",
     "c": "text-align:center;padding:0.1em 1.4em;white-space:nowrap",
     "r": "text-align:right;padding:0.1em 0.6em;white-space:nowrap",
 }
 _RULE = "1px solid currentColor"
 
 
-def as_html(table: Table) -> str:
+def as_html(table: Table, *, full_width: bool = False) -> str:
     def line(row: Row, tag: str) -> str:
         cells = zip(row, table.align, strict=True)
         return _row("".join(f'<{tag} style="{_STYLES[side]}">{_cell(cell, side)}</{tag}>' for cell, side in cells))
@@ -21,7 +21,10 @@ def as_html(table: Table) -> str:
         return _row(f'<td colspan="{len(table.align)}" style="text-align:left;{style}">{content}</td>')
 
     name = f' id="{html.escape(table.label)}"' if table.label else ""
-    lines = [f'<table{name} style="border-collapse:collapse;border-top:2px solid currentColor;margin-bottom:0.8em">']
+    style = (
+        "border-collapse:collapse;border-top:2px solid currentColor;margin-bottom:0.8em" + ";width:100%" * full_width
+    )
+    lines = [f'<table{name} style="{style}">']
     if table.caption:
         lines.append(f'<caption style="caption-side:top;padding:0.4em">{escape_html(table.caption)}</caption>')
     if table.header:

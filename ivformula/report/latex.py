@@ -45,19 +45,21 @@ _ACCENTS = dict(
     )
 )
 
+# Letters that only the T1 font encoding has.
+_T1 = "\u00ab\u00bb\u00d0\u00de\u00f0\u00fe\u0104\u0105\u0110\u0111\u0118\u0119\u012e\u012f\u0172\u0173"
+_SHRINK_TO_FIT = r"\ifdefined\resizebox\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi"
+
 
 def as_latex(table: Table) -> str:
-    """A floating table, with its notes set to the width of its rows."""
+    """A floating table, with its notes set to the width of its rows. With graphicx, a wide one shrinks to fit."""
     lines = [r"\begin{table}[htbp]", r"\centering"]
     if table.caption:
         lines.append(rf"\caption{{{escape_latex(table.caption)}}}")
     if table.label:
         lines.append(label_command(table.label))
-    if not table.notes:
-        return "\n".join([*lines, tabular(table), r"\end{table}"]) + "\n"
-    lines += [r"\sbox0{%", tabular(table) + "}%", r"\begin{minipage}{\wd0}", r"\usebox0\par\smallskip"]
-    notes = r"\footnotesize\sloppy " + "\n".join(map(escape_latex, table.notes))
-    return "\n".join([*lines, notes, r"\end{minipage}", r"\end{table}"]) + "\n"
+    lines += [r"\smallskip\small\sbox0{%", tabular(table) + "}%", _SHRINK_TO_FIT]
+    lines += [r"\makebox[\linewidth]{\begin{minipage}{\wd0}", r"\usebox0\par\smallskip\footnotesize\sloppy"]
+    return "\n".join([*lines, *map(escape_latex, table.notes), r"\end{minipage}}", r"\end{table}"]) + "\n"
 
 
 def label_command(label: str) -> str:
@@ -66,7 +68,7 @@ def label_command(label: str) -> str:
     return rf"\label{{{label}}}"
 
 
-def tabular(table: Table) -> str:
+def tabular(table: Table, *, full_width: bool = False) -> str:
     def line(row: Row) -> str:
         text = " & ".join(_cell(cell, side) for cell, side in zip(row, table.align, strict=True))
         # After a line break or a rule, [ and * would be read as part of that command.
@@ -78,8 +80,9 @@ def tabular(table: Table) -> str:
         blocks.append([*[title] * bool(section.title), *map(line, section.rows)])
     body = "\n\\midrule\n".join("\n".join(block) for block in blocks if block)
     # Stars hang outside a centred number, so its column needs room on the right.
-    columns = table.align.replace("c", r"c@{\hspace{1.8em}}")
-    return f"\\begin{{tabular}}{{{columns}}}\n\\toprule\n{body}\n\\bottomrule\n\\end{{tabular}}"
+    columns = table.align.replace("c", r"c@{\hspace{1.5em}}")
+    name, start = ("tabular*", r"{\linewidth}{@{\extracolsep{\fill}}") if full_width else ("tabular", "{")
+    return f"\\begin{{{name}}}{start}{columns}}}\n\\toprule\n{body}\n\\bottomrule\n\\end{{{name}}}"
 
 
 def escape_latex(text: str) -> str:
@@ -92,6 +95,8 @@ def _character(char: str) -> str:
         return _SYMBOLS[char]
     if char.isascii() or char in _SIGNS:
         return char if char.isprintable() else " "
+    if char in _T1:
+        return rf"{{\fontencoding{{T1}}\selectfont {char}}}"
     if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(char, "")):
         name = greek[2].replace("LAMDA", "LAMBDA").title()
         if "\u03b1" <= char <= "\u03c9":

@@ -29,7 +29,7 @@ def coefficients(models: Mapping[str, pd.DataFrame], alpha: float, ax: Any) -> A
     subject = f"Coefficient of {terms[0]}" if len(terms) == 1 else "Coefficient"
     ax.set_xlabel(_text(f"{subject}, with {100 * (1 - alpha):g}% interval"))
     if len(terms) > 1 and len(models) > 1:
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return ax.figure
 
 
@@ -95,7 +95,7 @@ def influence(changes: pd.Series, unit: str, n_labelled: int, ax: Any) -> Any:
         ax.annotate(_text(changes.index[i]), (i, values[i]), xytext=(4, 2), textcoords="offset points", fontsize=8)
     ax.axhline(0, color="0.4", linewidth=0.8)
     ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.set(xlabel=_text(f"{unit}, in order"), ylabel=_text(f"Coefficient of {changes.name}: with less without"))
+    ax.set(xlabel=_text(f"{unit}, in order"), ylabel=_text(f"Influence on the coefficient of {changes.name}"))
     return ax.figure
 
 

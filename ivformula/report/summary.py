@@ -114,7 +114,7 @@ def _latex(tables: Sequence[Table], notes: Sequence[str]) -> str:
     parts = []
     for table in tables:
         parts += [rf"\textbf{{{latex.escape_latex(table.caption)}}}"] if table.caption else []
-        parts += [latex.tabular(page) for page in _pages(table)]
+        parts += [latex.tabular(page, full_width=True) for page in _pages(table)]
     lines = [r"\begin{center}\small", "\\par\\medskip\n".join(parts), r"\end{center}"]
     if notes:
         lines += [
@@ -137,4 +137,5 @@ def _pages(table: Table) -> list[Table]:
 
 def _html(tables: Sequence[Table], notes: Sequence[str]) -> str:
     paragraph = f'<p style="font-size:85%">{"<br>".join(map(html.escape_html, notes))}</p>'
-    return "\n".join([*map(html.as_html, tables), paragraph])
+    parts = [html.as_html(table, full_width=True) for table in tables]
+    return "\n".join(['<div style="max-width:52em">', *parts, paragraph, "</div>"])

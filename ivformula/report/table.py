@@ -39,12 +39,13 @@ class Table:
 
 
 def fixed(value: float, digits: int) -> Number:
-    """A number to fixed decimals, or with an exponent where those would show only zeros or too many digits."""
+    """A number to fixed decimals. One that would show as zero gets up to three more, and then an exponent."""
     if math.isnan(value):
         return Number("nan")
-    if value and not 0.5 * 10.0**-digits <= abs(value) < 1e9:
-        return Number(f"{value:.{max(digits - 2, 1)}e}")
-    return Number(f"{value + 0.0:.{digits}f}")
+    for decimals in range(digits, digits + 4):
+        if not value or 0.5 * 10.0**-decimals <= abs(value) < 1e9:
+            return Number(f"{value + 0.0:.{decimals}f}")
+    return Number(f"{value:.2e}")
 
 
 def probability(value: float, digits: int = 3) -> Number:

@@ -27,7 +27,7 @@ _RULE_OF_THUMB = 10.0
 
 @dataclass
 class Checkup:
-    """`measures` are statistics without a p value: a label, the value and its critical value."""
+    """`measures` are statistics without a p value: a label, the value, and the threshold of weakness."""
 
     first_stage_f: float = np.nan
     overid_pvalue: float = np.nan
@@ -37,9 +37,7 @@ class Checkup:
     notes: list[str] = field(default_factory=list)
 
     def tables(self) -> list[Table]:
-        rows = [
-            [label, fixed(value, 3), f"critical value {critical:.1f}", ""] for label, value, critical in self.measures
-        ]
+        rows = [[label, fixed(value, 3), f"threshold {critical:.1f}", ""] for label, value, critical in self.measures]
         rows += [
             [label, fixed(round(t.statistic, 3), 3), t.reference, probability(t.pvalue)] for label, t in self.tests
         ]
@@ -117,6 +115,8 @@ def _add_strength(found: Checkup, strength: Strength, is_classical: bool, family
         label, value = "Cragg-Donald F" if is_classical else "Kleibergen-Paap F", strength.kleibergen_paap_f
         tabulated = strength.stock_yogo[strength.stock_yogo["level"] == 0.1].sort_values("criterion")
         critical = next(iter(tabulated["critical_value"]), critical)
+    # With two instruments the bias vanishes and its critical value with it, yet Wald intervals still fail.
+    critical = max(critical, _RULE_OF_THUMB)
     found.measures.append((label, value, critical))
     if value < critical and strength.df >= _MANY and family == "2sls":
         found.notes.append(

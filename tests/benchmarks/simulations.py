@@ -36,7 +36,7 @@ def weak_design(rng, errors, size, concentration, n=2_000, cluster_rows=4):
     return f"y ~ 1 | x ~ {' + '.join(f'z{j}' for j in range(size))}", data
 
 
-def weak(replications=5_000, concentrations=(0, 10, 100)):
+def weak(replications=10_000, concentrations=(0, 10, 100)):
     """Coverage of the 95% sets, in per cent."""
     fits = {"homoskedastic": {}, "heteroskedastic": {"cov_type": "HC1"}, "clustered": {"cluster": "g"}}
     rng, table = np.random.default_rng(2002), {}

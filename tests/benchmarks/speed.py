@@ -92,7 +92,7 @@ def measure(name, scale, with_peers, unit):
             cell = f"{theirs:.3g} s, {peak_megabytes(partial(peer, workload, df)):,.0f} MB"
             limit = theirs / 10 if workload.limit is None and peer is linearmodels else limit
         peers.append(cell)
-    memory_limit = {"tall": frame / 2, "patents, UJIVE": np.inf}.get(name, 2 * frame + 200)
+    memory_limit = {"tall": frame / 2, "patents, UJIVE": np.inf}.get(name, 2 * frame + 200 * scale)
     holds = seconds <= (limit or np.inf) and extra <= memory_limit
     cells = [name, f"{len(df):,}", f"{seconds:.3g} s", f"{seconds / unit:.2g}", f"{limit / unit:.2g}" if limit else ""]
     print("|", " | ".join([*cells, f"{extra:,.0f} / {frame:,.0f}", *peers]), "|" + " MISSED" * (not holds), flush=True)

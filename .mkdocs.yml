@@ -1,0 +1,31 @@
+site_name: ivformula
+site_description: Instrumental-variables regression for statsmodels
+strict: true
+validation:
+  omitted_files: warn
+  anchors: warn
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Start: index.md
+  - Models: [formulas.md, data.md, estimators.md, covariances.md, absorbed.md, many-instruments.md, late.md]
+  - Inference: [diagnostics.md, weak-instruments.md, simulations.md]
+  - Output: [results.md, tables.md]
+  - Scale: [dask.md, performance.md]
+  - Reference: [coming-from.md, api.md, architecture.md]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_missing_types: false}
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
