@@ -20,7 +20,8 @@ def test_the_bootstrap_holds_its_size():
 
 
 def test_many_instruments():
-    table = simulations.many(replications=100, sizes=(1_000,)).loc[1_000]
+    with quietly():
+        table = simulations.many(replications=100, sizes=(1_000,)).loc[1_000]
     assert 0.2 < table.loc["2SLS", "Median bias"] < table.loc["OLS", "Median bias"]
     consistent = table.loc[["LIML", "Fuller(1)", "UJIVE", "IJIVE"]]
     assert consistent["Median bias"].abs().max() < 0.06

@@ -4,6 +4,7 @@ python -m tests.benchmarks.speed [--scale 10] [--no-peers] [WORKLOAD ...]
 """
 
 import argparse
+import compileall
 import re
 import subprocess
 import sys
@@ -67,7 +68,8 @@ def peak_megabytes(call):
 
 
 def import_share():
-    """What importing ivformula adds to importing statsmodels' base model."""
+    """What importing ivformula adds to importing statsmodels' base model, both from bytecode, as pip installs them."""
+    compileall.compile_dir(ivf.__path__[0], quiet=1)
     script = (
         "from time import perf_counter as now; a = now(); import statsmodels.base.model; "
         "b = now(); import ivformula; print(b - a, now() - b)"
