@@ -112,9 +112,9 @@ def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
 
 
 def check_alpha(alpha: Any) -> None:
-    """Refuse a significance level outside (0, 1)."""
-    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
-        raise OptionError(f"alpha must lie between 0 and 1, such as 0.05 for 95%; got {alpha!r}.")
+    """Refuse a significance level outside (0, 1), or so small that 1 - alpha loses it."""
+    if not isinstance(alpha, numbers.Real) or not 1e-12 <= float(alpha) < 1:
+        raise OptionError(f"alpha must lie between 1e-12 and 1, such as 0.05 for 95%; got {alpha!r}.")
 
 
 def check_count(option: str, value: Any, least: int) -> None:

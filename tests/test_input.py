@@ -178,6 +178,8 @@ def test_two_endogenous_in_either_order(df):
         ("y ~ W1 | x ~ z1", errors.DataError, "no column 'W1'. Did you mean 'w1'"),
         ("y ~ center(judg) | x ~ z1", errors.DataError, "Did you mean 'judge'"),
         ("y ~ lgo(wt)", errors.FormulaError, "Did you mean 'log'"),
+        ("y ~ i(b)", errors.FormulaError, r"factor is C\(g\)"),
+        ("y ~ l(w1, 1)", errors.FormulaError, "column first"),
         ("y ~ lag(w1)", errors.FormulaError, "column first"),
         ("y ~ log(t)", errors.DataError, r"log\(t\) is -inf on 24 rows"),
         ("y ~ log(w1)", errors.DataError, r"log\(w1\) is nan"),
@@ -212,7 +214,8 @@ def test_bad_models(df, formula, error, words):
     ("model", "arguments", "words"),
     [
         (ivf.IV2SLS, {"cov_type": "HC9"}, "Unknown cov_type"),
-        (ivf.IV2SLS, {"cov_type": "HC1", "cov_kwds": {"groups": "g"}}, "does not use 'groups'"),
+        (ivf.IV2SLS, {"cov_type": "HC1", "cov_kwds": {"groups": "g"}}, "use 'groups'. It belongs to .*'cluster'"),
+        (ivf.IV2SLS, {"cov_type": "robust"}, "Here it is 'HC0'"),
         (ivf.IV2SLS, {"cov_type": "cluster", "cov_kwds": {"group": "g"}}, "Did you mean 'groups'"),
         (ivf.IV2SLS, {"cov_type": "cluster"}, "needs clusters"),
         (ivf.IV2SLS, {"cov_type": "HC1", "cluster": "g"}, "conflicts"),

@@ -40,4 +40,5 @@ def test_every_workload_runs_and_the_floor_agrees():
     close(speed.ours(workloads.WORKLOADS["tall"], df), workloads.floor(df))
     for name in ("small", "panel", "low_mobility", "ak180", "judges"):
         workload = workloads.WORKLOADS[name]
-        assert np.isfinite(speed.ours(workload, workload.make(20_000))).all()
+        with quietly():
+            assert np.isfinite(speed.ours(workload, workload.make(20_000))).all()

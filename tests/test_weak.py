@@ -161,6 +161,18 @@ def test_the_tf_interval():
     assert fit("2sls", "y ~ 1 | x ~ z3", sample()).weak_iv_conf_set("tf").intervals == [(-np.inf, np.inf)]
 
 
+@pytest.mark.parametrize("value", [1e200, -1e300])
+def test_far_values_give_the_limit(df, value):
+    """Far out, y - Xb is the regressor itself, so AR is the first-stage F."""
+    results = ivf.iv2sls(ONE, df).fit(cluster="g")
+    close(results.weak_iv_test(value).statistic, results.strength().table.loc["x", "f"])
+    for method in ("k", "clr"):
+        close(results.weak_iv_test(value, method).statistic, results.weak_iv_test(1e9, method).statistic, 1e-6)
+    for method in ("wre", "ar"):
+        far, near = (results.wild_bootstrap(b, method, draws=199) for b in (value, 1e5))
+        assert far.pvalue == near.pvalue
+
+
 def test_refusals(df):
     one, two = fit("2sls", ONE, df), fit("2sls", TWO, df)
     for call, error, reason in [
@@ -172,6 +184,7 @@ def test_refusals(df):
         (lambda: two.weak_iv_test([1, 2, 3]), OptionError, "one for each"),
         (lambda: one.weak_iv_test(param="w1"), OptionError, "endogenous regressor"),
         (lambda: one.weak_iv_conf_set(alpha=95), OptionError, "alpha"),
+        (lambda: one.weak_iv_conf_set(alpha=1e-20), OptionError, "alpha"),
     ]:
         with pytest.raises(error, match=reason):
             call()

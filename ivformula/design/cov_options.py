@@ -39,6 +39,12 @@ _SPELLINGS = {name.lower(): name for name in _TYPES} | {
     "nw-panel": "hac-panel",
     "nw-groupsum": "hac-groupsum",
 }
+# By spelling alone, the name nearest to "robust" would be "nonrobust".
+_OTHER_PACKAGES = {
+    **dict.fromkeys(("robust", "hetero", "heteroskedastic", "white"), "'HC0', or 'HC1' for the small-sample factor"),
+    **dict.fromkeys(("unadjusted", "homoskedastic", "iid", "classical"), "'nonrobust'"),
+    **dict.fromkeys(("kernel", "newey-west", "nw"), "'HAC'"),
+}
 
 
 def resolve(
@@ -52,11 +58,15 @@ def resolve(
         cov_type = "cluster" if cluster is not None or design.clusters else default
     kind = _SPELLINGS.get(str(cov_type).lower())
     if kind is None:
-        raise OptionError(f"Unknown cov_type {cov_type!r}. {suggestion(cov_type, _TYPES)}")
+        ours = _OTHER_PACKAGES.get(str(cov_type).lower())
+        hint = f"Here it is {ours}." if ours else suggestion(cov_type, _TYPES)
+        raise OptionError(f"Unknown cov_type {cov_type!r}. {hint}")
     allowed = (*_TYPES[kind][1], "use_correction")
     for key in kwds:
         if key not in allowed:
-            raise OptionError(f"cov_type={kind!r} does not use {key!r}. {suggestion(key, allowed)}")
+            users = [repr(name) for name, (_, keywords) in _TYPES.items() if key in keywords]
+            hint = f"It belongs to cov_type {listing(users)}." if users else suggestion(key, allowed)
+            raise OptionError(f"cov_type={kind!r} does not use {key!r}. {hint}")
     if cluster is not None:
         if kind not in CLUSTERED or "groups" in kwds:
             other = "cov_kwds['groups']" if kind in CLUSTERED else f"cov_type={kind!r}"

@@ -23,6 +23,12 @@ Reading = Literal["term", "labels", "number", "as is"]
 Input = tuple[str, Reading]
 
 _LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
+# Functions of R and fixest, whose nearest spelling here would mean something else.
+_OTHER_PACKAGES = {
+    **dict.fromkeys(("i", "c"), "A factor is C(g), and a slope for each level C(g):x."),
+    **dict.fromkeys(("lag", "l", "L", "lead", "f", "d", "diff"), "Make the lag, lead or difference a column first."),
+    "offset": "Subtract it from the outcome, as in I(y - x).",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +111,7 @@ class _Rewriter(ast.NodeTransformer):
             if not is_called:
                 self.binder.frame.check(node.id)
             known = [name for name in transforms() if not name.startswith("_")]
-            hint = "Make the lag a column first." if node.id == "lag" else suggestion(node.id, known)
+            hint = _OTHER_PACKAGES.get(node.id) or suggestion(node.id, known)
             raise FormulaError(f"There is no function {node.id!r}, as {self.label} needs. {hint}")
         function = self.scope.get(node.id, transforms().get(node.id))
         self.is_stateful |= is_called and getattr(function, "__is_stateful_transform__", False)

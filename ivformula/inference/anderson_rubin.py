@@ -18,7 +18,7 @@ _MAX_EIGENPROBLEM = 250
 def ar_test(form: ReducedForm, values: Array, null: str) -> HypothesisTest:
     """The joint test of all endogenous coefficients, F(instruments, df)."""
     form.check_errors()
-    direction = form.direction(values)
+    direction = form.unit_direction(values)
     if form.spec.may_be_indefinite:
         variance = np.einsum("i,iajb,j->ab", direction, form.semidefinite_joint, direction)
         wald = float(np.sum((form.whitener(variance) @ form.coefficients @ direction) ** 2))

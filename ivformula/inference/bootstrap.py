@@ -73,7 +73,7 @@ def wild_bootstrap(
     sums, signs = ClusterSums.of(form, clusters), draw_weights(len(clusters), draws, weights, seed)
     factor = len(clusters) / (len(clusters) - 1) if form.spec.correction else 1
     if method == "ar":
-        form.wald(form.direction(values))
+        form.wald(form.unit_direction(values))
         statistics, title = _anderson_rubin(form, sums, signs), "Wild bootstrap Anderson-Rubin"
         factor *= form.factor * size
     else:
@@ -93,7 +93,7 @@ def wild_bootstrap(
         found = inversion.accepted_set(margin, angles, smooth=False, tolerance=tolerance, edge=1e-3)
         return ConfidenceSet(inversion.to_coefficients(form, found), alpha, title[0].lower() + title[1:], names[0])
 
-    observed = statistics(form.direction(values) / np.linalg.norm(form.direction(values)))
+    observed = statistics(form.unit_direction(values))
     statistic, df = float(observed[0] / factor), size if method == "ar" else 1
     inverter = invert if len(names) == 1 else None
     return BootstrapTest(

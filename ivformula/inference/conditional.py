@@ -39,7 +39,7 @@ class _Split:
 def k_test(form: ReducedForm, values: Array, null: str) -> HypothesisTest:
     """The joint test of all endogenous coefficients, chi2(regressors)."""
     form.check_errors()
-    direction = form.direction(values) / np.linalg.norm(form.direction(values))
+    direction = form.unit_direction(values)
     others = complement(direction[:, None])
     moments = form.coefficients @ direction
     if form.is_classical:

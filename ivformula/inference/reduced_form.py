@@ -7,6 +7,7 @@ A direction combines those columns.
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -62,6 +63,11 @@ class ReducedForm:
     def direction(self, values: Array) -> Array:
         """The direction that is y - X values, on the scale of the last column."""
         return np.append(self.estimate - values, 1) * self.scale / self.scale[-1]
+
+    def unit_direction(self, values: Array) -> Array:
+        """The same with length one, however far out the values lie."""
+        direction = self.direction(values)
+        return direction / math.hypot(*direction)
 
     def variance(self, direction: Array, *, restricted: bool = False) -> Array:
         """The covariance of the coefficients in one direction."""
