@@ -184,8 +184,8 @@ def test_diagnostics_cost_nothing_until_asked_for(df, monkeypatch):
 def test_no_call_changes_the_results(df):
     results = fit("liml", ONE, df, "cluster")
     before, first = results.tidy(), diagnostics(results)
-    results.strength().table.iloc[:] = 0
-    results.cov_params().iloc[:] = 0
+    for returned in (results.strength().table, results.cov_params(), results.params):
+        returned.iloc[:] = 0
     results.summary()
     pd.testing.assert_frame_equal(results.tidy(), before)
     close(diagnostics(results), first, 0, 0)

@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 import ivformula as ivf
 from ivformula.core import rows
@@ -99,9 +98,10 @@ def test_a_polynomial_in_calendar_year(degree):
 
 def exact_2sls(y, x, z):
     with mpmath.workdps(60):
-        y, x, z = (mpmath.matrix(part.tolist()) for part in (y, x, z))
-        solver = x.T * z * mpmath.inverse(z.T * z)
-        return np.array([float(value) for value in mpmath.lu_solve(solver * (z.T * x), solver * (z.T * y))])
+        y, x, z = ([list(map(mpmath.mpf, column)) for column in part.T.tolist()] for part in (y[:, None], x, z))
+        zy, zx, zz = (mpmath.matrix([[mpmath.fdot(a, b) for b in part] for a in z]) for part in (y, x, z))
+        solver = zx.T * mpmath.inverse(zz)
+        return np.array([float(value) for value in mpmath.lu_solve(solver * zx, solver * zy)])
 
 
 @pytest.mark.parametrize("closeness", [0.15, 1e-2, 1e-5, 1e-8, 1e-10])
@@ -111,7 +111,8 @@ def test_accuracy_equals_householder_qr(monkeypatch, closeness, intercept, block
     if blocks:
         monkeypatch.setattr(rows, "_CACHED_VALUES", 1)
     ours, householder = [], []
-    for seed in range(4):
+    # Either error varies tenfold between samples, and with the BLAS, so only averages can be compared.
+    for seed in range(16):
         rng = np.random.default_rng(seed)
         w1, gap, z1, z2, u = rng.normal(size=(5, 1100 if blocks else 200))
         df = pd.DataFrame({"w1": w1, "w2": w1 + closeness * gap, "z1": z1, "z2": z1 + closeness * z2})
@@ -123,4 +124,4 @@ def test_accuracy_equals_householder_qr(monkeypatch, closeness, intercept, block
         basis, r = np.linalg.qr(q.T @ x)
         ours.append(np.linalg.norm(model.fit().params - exact) / np.linalg.norm(exact))
         householder.append(np.linalg.norm(np.linalg.solve(r, basis.T @ q.T @ y) - exact) / np.linalg.norm(exact))
-    assert stats.gmean(ours) <= 4 * stats.gmean(householder) + 2e-14
+    assert np.mean(ours) <= 4 * np.mean(householder) + 2e-14

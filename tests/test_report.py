@@ -163,6 +163,12 @@ def test_every_kind_of_results_can_be_compared(df):
     assert table.loc["95% AR set: x2", "(6)"].startswith("[")
 
 
+def test_latex_keeps_straight_quotes_for_code_only(fits):
+    text = ivf.compare(fits, notes="Card's data, the compliers' mean, C(a, Treatment('s'))").as_latex()
+    assert "Card\u2019s data, the compliers\u2019 mean" in text
+    assert r"Treatment(\textquotesingle{}s\textquotesingle{})" in text
+
+
 def test_saving_by_extension(fits, tmp_path):
     table = ivf.compare(fits, caption="é")
     for extension, text in {

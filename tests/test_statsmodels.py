@@ -70,9 +70,9 @@ def test_terms_pairs_and_predictions_equal_statsmodels(df, kind):
         found.t_test_pairwise("C(b)").result_frame, expected.t_test_pairwise("C(b)").result_frame
     )
     for new in (None, df.iloc[5:9]):
-        pd.testing.assert_frame_equal(
-            found.get_prediction(new).summary_frame(), expected.get_prediction(new).summary_frame()
-        )
+        # statsmodels 0.14 loses the labels of new rows.
+        frame = expected.get_prediction(new).summary_frame().set_axis((df if new is None else new).index)
+        pd.testing.assert_frame_equal(found.get_prediction(new).summary_frame(), frame)
     close(found.t_test(np.eye(7)).summary_frame(), expected.t_test(np.eye(7)).summary_frame())
     close(found.f_test("w1 = 0", cov_p=2 * found.cov_params()).fvalue, expected.tvalues["w1"] ** 2 / 2)
 

@@ -102,7 +102,7 @@ class LogitArms:
             warnings.simplefilter("ignore")
             model = GLM(z * 1.0, covariates, families.Binomial(), var_weights=mass / mass.mean(), hasconst=True)
             fit = model.fit(tol=1e-11)
-        return cls(z, mass, covariates, fit.params, fit.mu)
+            return cls(z, mass, covariates, fit.params, fit.mu)
 
     def leave_out_ratios(self, clusters: Labels, top: Array, bottom: Array) -> Array:
         """The ratio of two contrasts without each cluster, the logit refitted."""

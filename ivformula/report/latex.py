@@ -87,7 +87,9 @@ def tabular(table: Table, *, full_width: bool = False) -> str:
 
 def escape_latex(text: str) -> str:
     """Text that prints as itself. A character that pdflatex has no glyph for prints as its code point."""
-    return re.sub("-(?=-)", "-{}", "".join(map(_character, unicodedata.normalize("NFC", text))))
+    # The straight quote comes from a symbol font, which suits code but not the apostrophe of a word.
+    text = re.sub(r"(?<=\w)'(?=\w)|(?<=s)'(?= )", "\u2019", unicodedata.normalize("NFC", text))
+    return re.sub("-(?=-)", "-{}", "".join(map(_character, text)))
 
 
 def _character(char: str) -> str:

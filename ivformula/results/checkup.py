@@ -94,7 +94,8 @@ def examine(results: Any, fit: Fit, family: str | None, alpha: float) -> Checkup
             sets = attempt("sets", lambda: [results.weak_iv_conf_set("ar", alpha, param=name) for name in names])
             found.sets += sets or []
         else:
-            found.notes.append("For the Anderson-Rubin set, call weak_iv_conf_set().")
+            param = f"param={names[0]!r}" if len(names) > 1 else ""
+            found.notes.append(f"For the Anderson-Rubin set, call weak_iv_conf_set({param}).")
     found.notes += [f"Not available ({', '.join(what)}). {reason}" for reason, what in reasons.items()]
     return found
 
