@@ -23,7 +23,7 @@ from ivformula.design.scope import SavedScope
 from ivformula.errors import IVError, UndefinedError
 from ivformula.inference.confidence_set import ConfidenceSet
 from ivformula.inference.hypothesis import HypothesisTest
-from ivformula.results import checkup, coefficients, fit, iv, late, prediction
+from ivformula.results import checkup, fit, iv, late, prediction, wrapper
 
 FORMAT_VERSION = 1
 
@@ -33,14 +33,7 @@ _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 _RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
-        *(
-            columns.Columns,
-            covspec.CovSpec,
-            estimate.Covariance,
-            estimate.Estimate,
-            rows.Labels,
-            rows.MemoryRows,
-        ),
+        *(columns.Columns, covspec.CovSpec, estimate.Covariance, estimate.Estimate, rows.Labels, rows.MemoryRows),
         *(estimators.GMM, estimators.JIVE, estimators.KClass, estimators.LocalEffect, estimators.TwoStep),
         *(system.System, totals.Totals, coding.Coding, coding.Piece, design.Design, design.Effect),
         *(encoding.Contrast, encoding.Encoding, frame.Frame, sample.Sample, variables.Variable, SavedScope),
@@ -80,7 +73,7 @@ def restore(state: dict[str, Any]) -> Any:
     if "results" not in saved:
         return model
     results = _RESULTS[saved["results"]](model, saved["fit"], saved["memory"])
-    return coefficients.Wrapper(results) if saved["wrapped"] else results
+    return wrapper.Wrapper(results) if saved["wrapped"] else results
 
 
 def _is_in_memory(model: Any) -> bool:
@@ -90,28 +83,16 @@ def _is_in_memory(model: Any) -> bool:
 def _reduce(model: Any, **contents: Any) -> tuple[Any, ...]:
     kind = type(model)
     is_ours = getattr(ivformula, kind.__name__, None) is kind
-    contents |= {
-        "model": kind.__name__ if is_ours else kind,
-        "design": model._design,
-        "names": model.exog_names,
-    }
-    return restore, (
-        {
-            "format_version": FORMAT_VERSION,
-            "saved_by": ivformula.__version__,
-            "contents": _encode(contents, {}),
-        },
-    )
+    contents |= {"model": kind.__name__ if is_ours else kind, "design": model._design, "names": model.exog_names}
+    state = {"format_version": FORMAT_VERSION, "saved_by": ivformula.__version__, "contents": _encode(contents, {})}
+    return restore, (state,)
 
 
 def _encode(value: Any, seen: dict[int, tuple[Any, Any]]) -> Any:
     """Anything but a leaf becomes a tuple of its kind and its parts. What was shared stays shared."""
     if id(value) not in seen:
         found = _take_apart(value)
-        seen[id(value)] = (
-            value,
-            value if found is None else (found[0], *(_encode(part, seen) for part in found[1:])),
-        )
+        seen[id(value)] = (value, value if found is None else (found[0], *(_encode(part, seen) for part in found[1:])))
     return seen[id(value)][1]
 
 
@@ -135,12 +116,7 @@ def _take_apart(value: Any) -> tuple[Any, ...] | None:
     if isinstance(value, pd.Series):
         return "series", value.index, value.name, _array_parts(value)
     if isinstance(value, pd.MultiIndex):
-        return (
-            "multi-index",
-            list(value.levels),
-            [np.array(codes) for codes in value.codes],
-            list(value.names),
-        )
+        return "multi-index", list(value.levels), [np.array(codes) for codes in value.codes], list(value.names)
     if isinstance(value, pd.RangeIndex):
         return "range index", range(value.start, value.stop, value.step), value.name
     return ("index", _array_parts(value), value.name) if isinstance(value, pd.Index) else None

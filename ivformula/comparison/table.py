@@ -78,8 +78,7 @@ def compare(
         raise OptionError("No fit has a first stage or a reduced form to show.")
     sections = [
         Section(
-            layout.estimates(frames, terms),
-            f"Panel {chr(65 + i)}. {title or 'Estimates'}" if len(panels) > 1 else None,
+            layout.estimates(frames, terms), f"Panel {chr(65 + i)}. {title or 'Estimates'}" if len(panels) > 1 else None
         )
         for i, (title, frames, terms) in enumerate(panels)
     ]
@@ -103,10 +102,7 @@ class _Layout:
         rows: list[Row] = [["", *(column.name for column in self.columns)]]
         if numbered:
             rows.append(["", *(column.estimator for column in self.columns)])
-        return [
-            *rows,
-            [self.label("Outcome"), *(self.label(str(c.results.model.endog_names)) for c in self.columns)],
-        ]
+        return [*rows, [self.label("Outcome"), *(self.label(str(c.results.model.endog_names)) for c in self.columns)]]
 
     def estimates(self, frames: Sequence[pd.DataFrame | None], terms: Sequence[str]) -> list[Row]:
         rows: list[Row] = []
@@ -157,10 +153,7 @@ class _Layout:
             "r2": ("R-squared", lambda c: shown(getattr(c.results, "rsquared", np.nan))),
             "within_r2": ("Within R-squared", lambda c: shown(getattr(c.results, "rsquared_within", np.nan))),
             "covariance": ("Covariance", self._covariance),
-            "clusters": (
-                "Clusters",
-                lambda c: Number(", ".join(whole(count) for _, count in c.clusters)) or "",
-            ),
+            "clusters": ("Clusters", lambda c: Number(", ".join(whole(count) for _, count in c.clusters)) or ""),
             "first_stage_f": ("First-stage F", lambda c: shown(c.checkup.first_stage_f, min(self.digits, 2))),
             "overid": ("Overidentification p", lambda c: shown(c.checkup.overid_pvalue)),
         }

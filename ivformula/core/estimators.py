@@ -46,11 +46,7 @@ class Estimator:
         plain = replace(spec, kind="cluster")
         estimate = self._fit(system, plain)
         covariance = cluster_jackknife(
-            system,
-            spec,
-            estimate.coefficients,
-            lambda part: self.coefficients(part, plain),
-            needs_rows=self.needs_rows,
+            system, spec, estimate.coefficients, lambda part: self.coefficients(part, plain), needs_rows=self.needs_rows
         )
         return replace(estimate, covariance=covariance)
 

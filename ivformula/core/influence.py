@@ -27,11 +27,7 @@ def row_changes(system: System, coefficients: Array, kappa: float | None, fuller
         room = 1 - row_leverage(system, leading)
         inflated = values / np.where(room > EXACT_FIT, room, np.inf)[:, None]
         coordinates = system.r[leading:] @ (columns / scale)
-        return (
-            coordinates.T @ coordinates - inflated[:, :, None] * values[:, None],
-            inflated,
-            room <= EXACT_FIT,
-        )
+        return coordinates.T @ coordinates - inflated[:, :, None] * values[:, None], inflated, room <= EXACT_FIT
 
     partialled, inflated, fitted_by_controls = downdated(k)
     unexplained, _, fitted_by_all = downdated(system.n_exogenous)

@@ -132,12 +132,7 @@ def _weakest_prediction(system: System, full: System) -> float:
 
 
 def cluster_jackknife(
-    system: System,
-    spec: CovSpec,
-    coefficients: Array,
-    estimator: Callable[[System], Array],
-    *,
-    needs_rows: bool,
+    system: System, spec: CovSpec, coefficients: Array, estimator: Callable[[System], Array], *, needs_rows: bool
 ) -> Covariance:
     """CRV3: the spread of the whole estimator, first stage included, as each cluster is left out.
 

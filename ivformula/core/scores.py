@@ -76,11 +76,7 @@ class Meat:
 
 
 def moment_covariance(
-    system: System,
-    spec: CovSpec,
-    basis: Array,
-    residuals: Array,
-    leverage: Variables | None = None,
+    system: System, spec: CovSpec, basis: Array, residuals: Array, leverage: Variables | None = None
 ) -> Meat:
     """The covariance of scores made of two sets of the system's combinations."""
     residuals = residuals.reshape(len(system.r), -1)

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ivformula.core.rows import Array
-from ivformula.design.build import Options, build
+from ivformula.design.build import build
 from ivformula.design.design import Design
+from ivformula.design.recipe import Options
 from ivformula.design.values import as_numbers
 from ivformula.errors import DataError, OptionError, counted, warn
 from ivformula.formula.dialects import IVFormula

@@ -2,180 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ivformula.core.columns import Columns
-from ivformula.core.rows import Array, Labels, MemoryRows, Rows
+from ivformula.core.rows import Array, Labels, MemoryRows
 from ivformula.core.system import System
 from ivformula.design import checks
 from ivformula.design import values as read
-from ivformula.design.coding import Coding, Encoded
-from ivformula.design.design import Design, Effect
-from ivformula.design.encoding import Contrast, Encoding
-from ivformula.design.evaluate import Categories, Inputs, Numbers, evaluate, evaluate_labels
+from ivformula.design.design import Design
+from ivformula.design.evaluate import Inputs
 from ivformula.design.frame import Frame
-from ivformula.design.sample import EXACTLY_FITTED, SINGLETON, Sample, complete_rows, no_rows, singleton_rows, subset_of
-from ivformula.design.variables import Binder, Variable
-from ivformula.errors import DataError, FormulaError, OptionError, check_choice
+from ivformula.design.recipe import Options, Recipe, encode
+from ivformula.design.sample import EXACTLY_FITTED, SINGLETON, Sample, no_rows, singleton_rows, subset_of
+from ivformula.design.variables import Binder
 from ivformula.formula.dialects import IVFormula
-from ivformula.formula.terms import Factor, Term
-
-
-@dataclass(frozen=True, eq=False)
-class Options:
-    """The arguments of `from_formula` that choose and weigh the rows.
-
-    `drop_lone_levels` also drops rows that are alone in a level of a factor among the controls or instruments.
-    """
-
-    subset: Any = None
-    weights: Any = None
-    freq_weights: Any = None
-    missing: str = "drop"
-    singletons: str = "drop"
-    drop_lone_levels: bool = False
-
-    def __post_init__(self) -> None:
-        check_choice("missing", self.missing, ("drop", "raise", "none"))
-        check_choice("singletons", self.singletons, ("drop", "keep"))
-
-    @property
-    def weight_names(self) -> dict[str, str]:
-        given = {"weights": self.weights, "freq_weights": self.freq_weights}
-        return {kind: v if isinstance(v, str) else "as given" for kind, v in given.items() if v is not None}
-
-
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """A formula bound to a table's columns: what turns any rows of that table into the model's."""
-
-    text: str | None
-    formula: IVFormula
-    variables: dict[Factor, Variable]
-    effect_variables: dict[Factor, Variable]
-    options: Options
-
-    @classmethod
-    def bind(cls, text: str | None, formula: IVFormula, binder: Binder, options: Options) -> Recipe:
-        if options.singletons == "keep" and not formula.absorbed:
-            raise OptionError("singletons='keep' has no effect, as the formula absorbs no effects.")
-        variables = {factor: binder.bind(factor) for factor in (formula.outcome, *_factors(formula.terms))}
-        effects = {factor: binder.bind(factor, "labels") for factor in _factors(formula.absorbed)}
-        for name in formula.clusters:
-            binder.frame.check(name)
-        checks.check_roles(formula, effects | variables)
-        outcome = variables[formula.outcome]
-        if outcome.code is None:
-            variables[formula.outcome] = replace(outcome, inputs={"": (outcome.label, "number")})
-        return cls(text, formula, variables, effects, options)
-
-    @property
-    def all_variables(self) -> list[Variable]:
-        return [*self.variables.values(), *self.effect_variables.values()]
-
-    @property
-    def effect_names(self) -> list[str]:
-        return ["^".join(factor.text for factor in term.factors) for term in self.formula.absorbed]
-
-    def complete(self, sample: Sample) -> tuple[Sample, Inputs]:
-        inputs = Inputs.load(sample.frame, self.all_variables, sample.positions)
-        return complete_rows(sample, inputs, self.options.weights, self.options.freq_weights, self.options.missing)
-
-    def effects(self, inputs: Inputs) -> tuple[Labels, ...]:
-        labels = {factor: evaluate_labels(variable, inputs) for factor, variable in self.effect_variables.items()}
-        named = zip(self.formula.absorbed, self.effect_names, strict=True)
-        return tuple(read.cross([labels[factor] for factor in term.factors], name) for term, name in named)
-
-    def evaluate(self, inputs: Inputs, counts: Array | None) -> list[Numbers | Categories]:
-        """Every variable on complete rows, the outcome first."""
-        evaluated = [evaluate(variable, inputs, counts) for variable in self.variables.values()]
-        name, outcome = self.formula.outcome.text, evaluated[0]
-        if isinstance(outcome, Categories):
-            level = outcome.labels.levels[-1]
-            raise DataError(f"The outcome {name} is not numeric. Code it as numbers, as in I({name} == {level!r}).")
-        if len(outcome.columns) != 1:
-            raise FormulaError(f"The outcome {name} has {len(outcome.columns)} columns. Fit one at a time.")
-        return evaluated
-
-    def saturated_cells(self, evaluated: Sequence[Numbers | Categories]) -> list[Labels]:
-        """The groupings whose every dummy the controls and instruments span."""
-        plain = {
-            factor: values.labels
-            for factor, values in zip(self.variables, evaluated, strict=True)
-            if isinstance(values, Categories) and values.contrasts is None
-        }
-        terms = [
-            term for term in (*self.formula.controls, *self.formula.instruments) if set(term.factors) <= set(plain)
-        ]
-        return [read.cross([plain[factor] for factor in term.factors], str(term)) for term in terms]
-
-    def plan(self, evaluated: Sequence[Numbers | Categories], nobs: float, n_rows: int) -> Coding:
-        if all(v.code is None for v in self.variables.values()) and all(isinstance(v, Numbers) for v in evaluated):
-            return _plain_coding(self.text, self.formula, n_rows)
-        pairs = zip(self.variables.items(), evaluated, strict=True)
-        encodings = {factor: Encoding.of(variable, values, nobs) for (factor, variable), values in pairs}
-        return Coding.plan(self.formula, encodings, n_rows)
-
-    def shift(self, dense: Sequence[Array]) -> Array:
-        """Rough means, which take large offsets out of the columns where a constant can take them up."""
-        if not (self.formula.intercept or self.formula.absorbed):
-            return np.zeros(len(dense))
-        step = max(len(dense[0]) // 256, 1)
-        shift = np.mean([column[::step] for column in dense], axis=1)
-        shift[0] *= bool(self.formula.absorbed)
-        return shift
-
-    def design(self, coding: Coding, rows: Rows, sample: Any, names: Sequence[str] = ()) -> Design:
-        """Factor the columns and check the model."""
-        roles = coding.stored("control"), coding.stored("instrument")
-        outcomes = coding.stored("endogenous") + coding.stored("outcome")
-        intercept = self.formula.intercept and not self.formula.absorbed
-        all_names = (*names, *coding.names[len(names) :])
-        try:
-            system = System.build(Columns(rows), *roles, outcomes, sample.nobs, intercept)
-        except OverflowError as error:
-            name = all_names[error.args[0]]
-            raise DataError(f"{name} is too large or too small to square safely. Rescale it.") from None
-        effects = tuple(
-            Effect(labels.name, tuple(self.effect_variables[factor] for factor in term.factors), len(labels))
-            for term, labels in zip(self.formula.absorbed, rows.effects, strict=True)
-        )
-        design = Design(
-            system,
-            all_names,
-            coding,
-            sample,
-            self.text,
-            effects,
-            {reason: count for reason, count in sample.dropped.items() if count},
-            checks.dropped_columns(self.formula, coding, system, all_names),
-            self.options.weight_names,
-            self.formula.clusters,
-        )
-        checks.check_design(self.formula, design)
-        return design
-
-
-@lru_cache(maxsize=64)
-def _plain_coding(text: str | None, formula: IVFormula, n_rows: int) -> Coding:
-    """Numeric columns are coded alike in every sample, which spares simulation loops the planning.
-
-    The text is part of the key because formulas that differ only in the order within a term are equal.
-    """
-    factors = (formula.outcome, *_factors(formula.terms))
-    encodings = {f: Encoding(Variable(f.text, {"": (f.text, "number")}), Contrast((f.text,))) for f in factors}
-    return Coding.plan(formula, encodings, n_rows)
-
-
-def encode(coding: Coding, evaluated: Sequence[Numbers | Categories]) -> Encoded:
-    return {
-        i: encoding.encode(values) for i, (encoding, values) in enumerate(zip(coding.encodings, evaluated, strict=True))
-    }
 
 
 def build(
@@ -243,7 +87,3 @@ def without_rows(design: Design, unwanted: Array, reason: str) -> Design:
     design = replace(design, system=smaller, sample=sample, effects=effects, dropped_rows=dropped)
     checks.check_identified(replace(design, dropped_columns=lost))
     return replace(design, dropped_columns=design.dropped_columns + lost)
-
-
-def _factors(terms: Iterable[Term]) -> list[Factor]:
-    return list(dict.fromkeys(factor for term in terms for factor in term.factors))

@@ -12,15 +12,7 @@ from ivformula.core.system import System
 from ivformula.design.coding import Coding
 from ivformula.design.design import Design
 from ivformula.design.variables import Variable
-from ivformula.errors import (
-    CollinearityWarning,
-    DataError,
-    FormulaError,
-    IdentificationError,
-    counted,
-    listing,
-    warn,
-)
+from ivformula.errors import CollinearityWarning, DataError, FormulaError, IdentificationError, counted, listing, warn
 from ivformula.formula.dialects import IVFormula
 from ivformula.formula.terms import Factor, Term
 

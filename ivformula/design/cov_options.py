@@ -35,10 +35,7 @@ _TYPES: dict[str, tuple[str | None, tuple[str, ...]]] = {
     "bekker": ("residual", ()),
     "cshnw": (None, ()),
 }
-_SPELLINGS = {name.lower(): name for name in _TYPES} | {
-    "nw-panel": "hac-panel",
-    "nw-groupsum": "hac-groupsum",
-}
+_SPELLINGS = {name.lower(): name for name in _TYPES} | {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
 # By spelling alone, the name nearest to "robust" would be "nonrobust".
 _OTHER_PACKAGES = {
     **dict.fromkeys(("robust", "hetero", "heteroskedastic", "white"), "'HC0', or 'HC1' for the small-sample factor"),
@@ -250,9 +247,5 @@ def _by_period(spec: CovSpec, time: Labels | None) -> CovSpec:
     # statsmodels takes the degrees of freedom from the units, which it counts by the restarts of time.
     restarts = int(np.sum(np.diff(time.row_codes) < 0))
     return replace(
-        spec,
-        groupings=(time,),
-        timeline=timeline,
-        n_groups=(len(time),),
-        df_inference=restarts or len(time) - 1,
+        spec, groupings=(time,), timeline=timeline, n_groups=(len(time),), df_inference=restarts or len(time) - 1
     )

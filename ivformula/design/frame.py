@@ -88,12 +88,7 @@ class Frame:
         return replace(self, added={**self.added, name: self.line_up(values, name, None, absent_ok=True)})
 
     def line_up(
-        self,
-        values: Any,
-        what: str,
-        positions: Array | None,
-        subset: Array | None = None,
-        absent_ok: bool = False,
+        self, values: Any, what: str, positions: Array | None, subset: Array | None = None, absent_ok: bool = False
     ) -> pd.Series:
         """A column's name or given values, on the rows at `positions`.
 

@@ -12,12 +12,12 @@ import pandas as pd
 
 from ivformula.core.rows import Array, Block, Labels, MemoryRows
 from ivformula.design import values as read
-from ivformula.design.build import Options, Recipe, encode
 from ivformula.design.coding import Coding
 from ivformula.design.design import Design
 from ivformula.design.encoding import recode
 from ivformula.design.evaluate import Inputs
 from ivformula.design.frame import Frame, library_of
+from ivformula.design.recipe import Options, Recipe, encode
 from ivformula.design.sample import SINGLETON, Sample, missing_labels, no_rows, subset_of
 from ivformula.design.scheduling import reduce_partitions
 from ivformula.design.survey import Survey, needs_all_rows, text_as_numbers

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ivformula.core.rows import Array, Labels
 from ivformula.design import values as read
-from ivformula.design.build import Recipe
 from ivformula.design.encoding import MAX_COLUMNS
 from ivformula.design.evaluate import Categories, Inputs, Numbers, evaluate
 from ivformula.design.frame import Frame
+from ivformula.design.recipe import Recipe
 from ivformula.design.sample import Sample
 from ivformula.design.variables import Variable
 from ivformula.errors import DataError, IVError, TooLargeError, UndefinedError

@@ -128,10 +128,7 @@ class _Rewriter(ast.NodeTransformer):
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value), node)
         if name in BASES:
-            counts = [
-                *node.args[1:2],
-                *(word.value for word in node.keywords if word.arg in ("df", "degree")),
-            ]
+            counts = [*node.args[1:2], *(word.value for word in node.keywords if word.arg in ("df", "degree"))]
             for count in counts:
                 if isinstance(count, ast.Constant) and isinstance(count.value, int):
                     check_basis_size(self.label, len(self.binder.frame), count.value)

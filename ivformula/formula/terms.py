@@ -113,8 +113,7 @@ def _variable(span: Span, start: int) -> tuple[str | Factor, int]:
     word = _WORD.match(span.mask, start, span.stop)
     if not word:
         raise span.error(
-            f"Unexpected {span.formula[start]!r}. Put arithmetic in I(...), and odd names in backticks.",
-            start,
+            f"Unexpected {span.formula[start]!r}. Put arithmetic in I(...), and odd names in backticks.", start
         )
     stop = word.end()
     text = span.formula[start:stop]

@@ -40,10 +40,7 @@ class Compliance:
         """Everything that needs no further column."""
         variables = {"outcome": self.outcome, "treatment": self.treatment}
         means = {name: [self.arms.mean(values, arm).value for arm in (0, 1)] for name, values in variables.items()}
-        contrasts = {
-            "itt": contrast(self.arms, self.outcome),
-            "first_stage": contrast(self.arms, self.treatment),
-        }
+        contrasts = {"itt": contrast(self.arms, self.outcome), "first_stage": contrast(self.arms, self.treatment)}
         tables = {"group_means": pd.DataFrame(means), "contrasts": self._table(contrasts)}
         doses = np.unique(self.treatment)
         if len(doses) == 2:

@@ -60,12 +60,7 @@ def clr_test(form: ReducedForm, value: float, null: str) -> HypothesisTest:
     split = _split(form, np.arctan([(value - form.estimate[0]) * form.scale[0] / form.scale[1]]))
     pvalue = clr_pvalues(split.lr, split.rank, form.n_instruments)[0]
     return HypothesisTest(
-        "Conditional likelihood ratio test",
-        null,
-        float(split.lr[0]),
-        float(pvalue),
-        "CLR",
-        form.n_instruments,
+        "Conditional likelihood ratio test", null, float(split.lr[0]), float(pvalue), "CLR", form.n_instruments
     )
 
 
@@ -174,10 +169,7 @@ def _split(form: ReducedForm, angles: Array) -> _Split:
         first_stage -= _apply(mixed, weighted)
         # With under twice as many clusters as instruments, part of the first stage has no variance left.
         rest = other - mixed @ inverse @ mixed.transpose(0, 2, 1) + 1e-12 * other
-        by_own, by_rest = (
-            _apply(inverse, first_stage),
-            np.linalg.solve(rest, first_stage[:, :, None])[:, :, 0],
-        )
+        by_own, by_rest = _apply(inverse, first_stage), np.linalg.solve(rest, first_stage[:, :, None])[:, :, 0]
     ar, length = np.sum(moments * weighted, axis=1), np.sqrt(np.sum(first_stage * by_own, axis=1))
     score = np.sqrt(ar) if form.n_instruments == 1 else np.sum(moments * by_own, axis=1) / length
     return _Split(ar, score, np.sum(first_stage * by_rest, axis=1))

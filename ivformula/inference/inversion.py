@@ -78,12 +78,7 @@ def roots(function: Margin, angles: Array, values: Array, tolerance: float = 1e-
 
 
 def accepted_set(
-    margin: Margin,
-    angles: Sequence[float] | Array,
-    *,
-    smooth: bool = True,
-    tolerance: float = 1e-15,
-    edge: float = 0,
+    margin: Margin, angles: Sequence[float] | Array, *, smooth: bool = True, tolerance: float = 1e-15, edge: float = 0
 ) -> Intervals:
     """Bracket every change of sign around the circle and find its root.
 
@@ -118,9 +113,6 @@ def _near_misses(values: Array) -> Array:
 def _turning_point(margin: Margin, low: float, high: float, sign: float) -> float:
     options = {"xatol": 1e-6 * (high - low)}
     search = optimize.minimize_scalar(
-        lambda step: sign * margin(np.array([low + step]))[0],
-        bounds=(0, high - low),
-        method="bounded",
-        options=options,
+        lambda step: sign * margin(np.array([low + step]))[0], bounds=(0, high - low), method="bounded", options=options
     )
     return low + search.x

@@ -71,10 +71,7 @@ class Strength:
         ]
         if self.effective_f_critical:
             values = ", ".join(f"{value:.2f} ({bias:.0%})" for bias, value in self.effective_f_critical.items())
-            lines += [
-                f"Effective F: {self.effective_f:.4f}",
-                f"  Critical values by tolerated bias: {values}",
-            ]
+            lines += [f"Effective F: {self.effective_f:.4f}", f"  Critical values by tolerated bias: {values}"]
         lines.append(repr(self.underidentification))
         lines.append("Stock-Yogo critical values, which assume homoskedastic errors:")
         for (estimator, criterion), rows in self.stock_yogo.groupby(["estimator", "criterion"]):

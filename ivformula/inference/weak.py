@@ -74,11 +74,7 @@ def hypothesis(names: Sequence[str], value: Any, param: str | None) -> tuple[lis
         values = np.array([np.nan])
     if not np.isfinite(values).all():
         raise OptionError(f"value must be a finite number, or one for each of {listing(tested)}; got {value!r}.")
-    return (
-        tested,
-        values,
-        ", ".join(f"{name} = {number:g}" for name, number in zip(tested, values, strict=True)),
-    )
+    return tested, values, ", ".join(f"{name} = {number:g}" for name, number in zip(tested, values, strict=True))
 
 
 def _check_only_ar(method: str, what: str) -> None:

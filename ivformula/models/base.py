@@ -14,15 +14,17 @@ from ivformula.core.rows import Array
 from ivformula.core.totals import totals
 from ivformula.design import cov_options, scope
 from ivformula.design.arrays import from_arrays
-from ivformula.design.build import Options, build
+from ivformula.design.build import build
 from ivformula.design.design import Design
 from ivformula.design.frame import library_of
+from ivformula.design.recipe import Options
 from ivformula.errors import OptionError, UndefinedError
 from ivformula.formula.dialects import parse
 from ivformula.models.data import Data
-from ivformula.results.coefficients import CoefficientResults, Wrapper
+from ivformula.results.coefficients import CoefficientResults
 from ivformula.results.fit import Fit
 from ivformula.results.iv import IVResults
+from ivformula.results.wrapper import Wrapper
 
 M = TypeVar("M", bound="IVModel")
 

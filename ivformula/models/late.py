@@ -15,15 +15,7 @@ from ivformula.core.leave_out import jackknife_factor
 from ivformula.core.rows import Array
 from ivformula.design import binary, cov_options
 from ivformula.design.design import Design
-from ivformula.errors import (
-    DataError,
-    FormulaError,
-    IdentificationError,
-    OptionError,
-    check_choice,
-    counted,
-    listing,
-)
+from ivformula.errors import DataError, FormulaError, IdentificationError, OptionError, check_choice, counted, listing
 from ivformula.inference.compliers import Compliance, cell_table
 from ivformula.models.base import IVModel
 from ivformula.results import late_notes

@@ -28,11 +28,7 @@ def as_html(table: Table, *, full_width: bool = False) -> str:
     if table.caption:
         lines.append(f'<caption style="caption-side:top;padding:0.4em">{escape_html(table.caption)}</caption>')
     if table.header:
-        lines += [
-            f'<thead style="border-bottom:{_RULE}">',
-            *(line(row, "th") for row in table.header),
-            "</thead>",
-        ]
+        lines += [f'<thead style="border-bottom:{_RULE}">', *(line(row, "th") for row in table.header), "</thead>"]
     for section in table.sections:
         title = [across(f"<i>{escape_html(section.title)}</i>", "padding:0.2em 0.6em")] if section.title else []
         lines += [

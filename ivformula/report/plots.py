@@ -44,14 +44,7 @@ def partial_regression(
         codes = ((np.cumsum(weights) - weights / 2) / weights.sum() * bins).astype(int)[ranks]
         totals = np.bincount(codes, mass)
         x, y = (np.bincount(codes, mass * values)[totals > 0] / totals[totals > 0] for values in (x, y))
-    ax.scatter(
-        x,
-        y,
-        s=28 if bins else 10,
-        alpha=1 if bins else 0.45,
-        linewidths=0,
-        label="Bin means" if bins else None,
-    )
+    ax.scatter(x, y, s=28 if bins else 10, alpha=1 if bins else 0.45, linewidths=0, label="Bin means" if bins else None)
     ends = np.array([x.min(), x.max()])
     ax.plot(ends, slope * ends, color="C1", label=f"Slope {slope:.4g}")
     ax.set(title=_text(labels[0]), xlabel=_text(labels[1]), ylabel=_text(labels[2]))
@@ -70,11 +63,7 @@ def pvalue_curves(
         for low, high in sets[method]:
             if high >= left and low <= right:
                 ax.plot(
-                    [max(low, left), min(high, right)],
-                    [depth] * 2,
-                    color=color,
-                    linewidth=4,
-                    solid_capstyle="butt",
+                    [max(low, left), min(high, right)], [depth] * 2, color=color, linewidth=4, solid_capstyle="butt"
                 )
             for runs_on, edge, marker in ((low < left, left, "<"), (high > right, right, ">")):
                 if runs_on:

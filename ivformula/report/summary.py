@@ -117,11 +117,7 @@ def _latex(tables: Sequence[Table], notes: Sequence[str]) -> str:
         parts += [latex.tabular(page, full_width=True) for page in _pages(table)]
     lines = [r"\begin{center}\small", "\\par\\medskip\n".join(parts), r"\end{center}"]
     if notes:
-        lines += [
-            r"\begin{flushleft}\footnotesize",
-            "\\par\n".join(map(latex.escape_latex, notes)),
-            r"\end{flushleft}",
-        ]
+        lines += [r"\begin{flushleft}\footnotesize", "\\par\n".join(map(latex.escape_latex, notes)), r"\end{flushleft}"]
     return "\n".join(lines) + "\n"
 
 

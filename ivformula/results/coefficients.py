@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.smpickle import save_pickle
 
 from ivformula.core.rows import Array
@@ -17,6 +17,7 @@ from ivformula.errors import OptionError, check_alpha
 from ivformula.report.summary import Summary, Summary2
 from ivformula.results import contrasts, overview
 from ivformula.results.fit import Fit
+from ivformula.results.wrapper import Wrapper
 
 T = TypeVar("T")
 
@@ -52,12 +53,7 @@ class CoefficientResults(LikelihoodModelResults):
         spec = self._fit.spec
         lags = {} if spec.kernel is None else {"maxlags": len(spec.kernel) - 1}
         described = f"Standard errors: {overview.describe_covariance(spec)}."
-        return {
-            "description": described,
-            "use_t": self.use_t,
-            "use_correction": bool(spec.correction),
-            **lags,
-        }
+        return {"description": described, "use_t": self.use_t, "use_correction": bool(spec.correction), **lags}
 
     @property
     def n_groups(self) -> int | tuple[int, ...]:
@@ -105,12 +101,7 @@ class CoefficientResults(LikelihoodModelResults):
         return super().conf_int(alpha)
 
     def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: float | None = None,
-        cov_p: Any = None,
-        other: Any = None,
+        self, r_matrix: Any = None, column: Any = None, scale: float | None = None, cov_p: Any = None, other: Any = None
     ) -> Array:
         """The covariance of the coefficients, or of the combinations `r_matrix` of them."""
         if scale is not None:
@@ -148,11 +139,7 @@ class CoefficientResults(LikelihoodModelResults):
         return contrasts.wald_results(wald, df_constraints or count, use_f, self.df_resid_inference, scalar)
 
     def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
-        scalar: bool = True,
+        self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None, scalar: bool = True
     ) -> Any:
         """Test that each term's coefficients are all zero."""
         return contrasts.wald_test_terms(
@@ -265,46 +252,3 @@ class CoefficientResults(LikelihoodModelResults):
         if len(variables) > 1:
             raise OptionError("Give one cluster variable.")
         return self._fit.design.rows.groupings([variables])[0]
-
-
-class Wrapper(LikelihoodResultsWrapper):
-    """Puts pandas labels on the arrays of any of our results."""
-
-    _wrap_attrs: ClassVar[dict[str, str]] = {
-        **dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns"),
-        **dict.fromkeys(("resid", "wresid", "fittedvalues"), "rows"),
-        "normalized_cov_params": "cov",
-    }
-
-    def conf_int(self, alpha: float = 0.05) -> Any:
-        return self.model.data.wrap_output(self._results.conf_int(alpha), "columns")
-
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: Any = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        matrix = self._results.cov_params(r_matrix, column, scale, cov_p, other)
-        return self.model.data.wrap_output(matrix, "cov") if r_matrix is None and column is None else matrix
-
-    def save(self, fname: Any, remove_data: bool = False) -> None:
-        self._results.save(fname, remove_data)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Set on the wrapper alone, use_t would show as changed and change nothing.
-        if name == "use_t":
-            self._results.use_t = value
-        else:
-            super().__setattr__(name, value)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        from ivformula.saving import reduce_results
-
-        return reduce_results(self._results, wrapped=True)
-
-    def __repr__(self) -> str:
-        fit = self._results._fit
-        return f"<{overview.title_of(fit)} results for {fit.design.outcome}; see .summary()>"

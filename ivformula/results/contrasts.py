@@ -58,10 +58,7 @@ def wald_form(params: Array, covariance: Covariance, r: Array, q: Array, fit: Fi
     if len(kept) < len(r):
         if len(independent(balanced)) > len(kept):
             raise OptionError("The constraints contradict each other.")
-        warn(
-            f"Only {len(kept)} of the {len(r)} constraints are independent; the rest are left out.",
-            ValueWarning,
-        )
+        warn(f"Only {len(kept)} of the {len(r)} constraints are independent; the rest are left out.", ValueWarning)
     wald = covariance.wald(r[kept], (r @ params - q)[kept])
     if wald is None:
         raise UndefinedError(why_no_wald(fit, len(kept)))

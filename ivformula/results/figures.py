@@ -36,13 +36,7 @@ def stage(fit: Fit, form: ReducedForm, param: str | None, bins: int | None, ax: 
 
 
 def pvalues(
-    results: Any,
-    fit: Fit,
-    methods: Sequence[str] | None,
-    alpha: float,
-    param: str | None,
-    limits: Any,
-    ax: Any,
+    results: Any, fit: Fit, methods: Sequence[str] | None, alpha: float, param: str | None, limits: Any, ax: Any
 ) -> Any:
     names = fit.design.endogenous
     if methods is None:
@@ -61,11 +55,7 @@ def pvalues(
     }
     ends = [end for intervals in sets.values() for interval in intervals for end in interval]
     if limits is None:
-        shown = [
-            estimate - 3 * error,
-            estimate + 3 * error,
-            *(end for end in ends if abs(end - estimate) < 25 * error),
-        ]
+        shown = [estimate - 3 * error, estimate + 3 * error, *(end for end in ends if abs(end - estimate) < 25 * error)]
         limits = min(shown) - 0.1 * np.ptp(shown), max(shown) + 0.1 * np.ptp(shown)
     if not limits[0] < limits[1]:
         raise OptionError(f"limits must be a lower and a higher value; got {limits!r}.")

@@ -42,13 +42,7 @@ class Page:
         return cls(notes=[note for note in notes if note])
 
     def tables(
-        self,
-        results: Any,
-        fit: Fit,
-        yname: str | None,
-        xname: Sequence[str] | None,
-        title: str | None,
-        alpha: float,
+        self, results: Any, fit: Fit, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
     ) -> list[Table]:
         facts = [
             ("Dep. Variable:", yname or results.model.endog_names),
@@ -62,15 +56,7 @@ class Page:
 
         frame = coefficient_frame(results, xname, alpha)
         rows = [
-            [
-                name,
-                fixed(b, 4),
-                fixed(se, 4),
-                fixed(round(t, 3), 3),
-                probability(p),
-                fixed(low, 4),
-                fixed(high, 4),
-            ]
+            [name, fixed(b, 4), fixed(se, 4), fixed(round(t, 3), 3), probability(p), fixed(low, 4), fixed(high, 4)]
             for name, b, se, t, p, low, high in frame.itertuples()
         ]
         header = ["", "coef", "std err", *frame.columns[2:]]
