@@ -22,8 +22,8 @@ from tests.benchmarks.workloads import WORKLOADS, floor, tall
 def ours(workload, df):
     options = {"cluster": workload.cluster} if workload.cluster else {"cov_type": "HC1"}
     results = getattr(ivf, workload.model)(workload.formula, df).fit(**options)
-    if workload.summary:
-        str(results.summary())
+    if workload.then:
+        workload.then(results)
     return results.params["x"], results.bse["x"]
 
 
@@ -110,7 +110,7 @@ def main():
     warnings.simplefilter("ignore")
 
     df = tall(WORKLOADS["tall"].rows)
-    unit, answer = best_time(partial(floor, df))
+    unit, answer = best_time(partial(floor, df), budget=15)
     np.testing.assert_allclose(ours(WORKLOADS["tall"], df), answer, rtol=1e-8)
     del df
     share = import_share()

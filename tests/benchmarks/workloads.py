@@ -24,6 +24,10 @@ def tall(n, seed=1):
     return cross_section(n, 10, seed).assign(g=np.random.default_rng(seed).integers(5_000, size=n))
 
 
+def few_clusters(n):
+    return tall(n).assign(g=lambda df: df.g % 50)
+
+
 def add_effects(df, **codes):
     rng = np.random.default_rng(0)
     total = sum(rng.standard_normal(code.max() + 1)[code] for code in codes.values())
@@ -78,7 +82,10 @@ def examiners(n):
 
 @dataclass(frozen=True)
 class Workload:
-    """`limit` is in multiples of the floor. `peers` lists those that finish in reasonable time and memory."""
+    """`limit` is in multiples of the floor, and `then` is timed after the fit.
+
+    `peers` lists those that finish in reasonable time and memory.
+    """
 
     make: Callable[[int], pd.DataFrame]
     rows: int
@@ -86,7 +93,7 @@ class Workload:
     limit: float | None
     cluster: str | None = None
     model: str = "iv2sls"
-    summary: bool = False
+    then: Callable | None = None
     peers: tuple[str, ...] = ()
 
 
@@ -103,7 +110,8 @@ WORKLOADS = {
     "clustered": Workload(tall, 2_000_000, formula(10), 3, "g", peers=BOTH),
     "tall, LIML": Workload(tall, 2_000_000, formula(10), 3, model="ivliml", peers=("linearmodels",)),
     "tall, GMM": Workload(tall, 2_000_000, formula(10), 3, model="ivgmm", peers=("linearmodels",)),
-    "tall, summary": Workload(tall, 2_000_000, formula(10), 6, summary=True),
+    "tall, summary": Workload(tall, 2_000_000, formula(10), 6, then=lambda results: str(results.summary())),
+    "bootstrap": Workload(few_clusters, 2_000_000, formula(10), None, "g", then=lambda r: r.wild_bootstrap(2).conf_set),
     "panel": Workload(panel, 1_000_000, formula(5, "unit + firm"), 5, "unit", peers=("pyfixest",)),
     "low_mobility": Workload(low_mobility, 500_000, formula(2, "unit + firm + year"), 8, "unit", peers=("pyfixest",)),
     "ak180": Workload(quarters, 329_509, "y ~ C(yob) + C(sob) | x ~ C(qob):C(yob) + C(qob):C(sob)", 4),
