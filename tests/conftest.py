@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from hypothesis import settings
 
@@ -20,3 +22,8 @@ def always_sparse(monkeypatch):
     monkeypatch.setattr(coding, "SPARSE_COLUMNS", 1)
     monkeypatch.setattr(coding, "SPARSE_CELLS", 1)
     monkeypatch.setattr(columns, "_WIDE", 1)
+
+
+def pytest_configure():
+    # Parallel workers inherit this. Each with its own BLAS threads, they would fight over the cores.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
