@@ -136,8 +136,7 @@ def test_kclass_ends(df):
 
 def test_liml_without_controls_has_its_own_kappa(df):
     y, x, z = df.y.to_numpy(), df[["x"]].to_numpy(), df[["z1", "z2", "z3"]].to_numpy()
-    both = np.column_stack([y, x])
-    kappa = np.linalg.eigvals(inv(both.T @ textbook.annihilator(z) @ both) @ both.T @ both).real.min()
+    kappa = textbook.liml_kappa(y, x, z, np.empty((len(df), 0)))
     assert kappa > 1
     close(ivf.ivliml("y ~ 0 | x ~ z1 + z2 + z3", df).fit().kappa, kappa)
 

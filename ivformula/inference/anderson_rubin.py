@@ -35,7 +35,7 @@ def subvector_test(form: ReducedForm, j: int, value: float, null: str) -> Hypoth
     kept: the projection method (Dufour and Taamouti 2005), which is conservative.
     """
     form.check_errors()
-    angle = np.arctan((value - form.estimate[j]) * form.scale[j] / form.scale[-1])
+    angle = inversion.angle_of(form, value, j)
     name = "Subvector Anderson-Rubin test" if form.is_classical else "Projected Anderson-Rubin test"
     return f_test(name, null, _least_wald(form, j, angle), _df(form), form.df_denom)
 

@@ -72,8 +72,10 @@ def wild_bootstrap(
     [clusters], size = form.spec.groupings, form.n_instruments
     sums, signs = ClusterSums.of(form, clusters), draw_weights(len(clusters), draws, weights, seed)
     factor = len(clusters) / (len(clusters) - 1) if form.spec.correction else 1
+    direction = form.unit_direction(values)
     if method == "ar":
-        form.wald(form.unit_direction(values))
+        # Called for its refusal where the clusters are too few for the statistic.
+        form.wald(direction)
         statistics, title = _anderson_rubin(form, sums, signs), "Wild bootstrap Anderson-Rubin"
         factor *= form.factor * size
     else:
@@ -93,7 +95,7 @@ def wild_bootstrap(
         found = inversion.accepted_set(margin, angles, smooth=False, tolerance=tolerance, edge=1e-3)
         return ConfidenceSet(inversion.to_coefficients(form, found), alpha, title[0].lower() + title[1:], names[0])
 
-    observed = statistics(form.unit_direction(values))
+    observed = statistics(direction)
     statistic, df = float(observed[0] / factor), size if method == "ar" else 1
     inverter = invert if len(names) == 1 else None
     return BootstrapTest(

@@ -57,7 +57,7 @@ def k_test(form: ReducedForm, values: Array, null: str) -> HypothesisTest:
 
 def clr_test(form: ReducedForm, value: float, null: str) -> HypothesisTest:
     """The p value is conditional on the first stage's strength (Andrews, Moreira and Stock 2007)."""
-    split = _split(form, np.arctan([(value - form.estimate[0]) * form.scale[0] / form.scale[1]]))
+    split = _split(form, np.array([inversion.angle_of(form, value)]))
     pvalue = clr_pvalues(split.lr, split.rank, form.n_instruments)[0]
     return HypothesisTest(
         "Conditional likelihood ratio test", null, float(split.lr[0]), float(pvalue), "CLR", form.n_instruments

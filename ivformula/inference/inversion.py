@@ -24,6 +24,11 @@ def directions_at(angles: Array) -> Array:
     return np.stack([-np.sin(angles), np.cos(angles)], axis=-1)
 
 
+def angle_of(form: ReducedForm, value: float, j: int = 0) -> float:
+    """Where a value of coefficient j lies on the circle."""
+    return np.arctan((value - form.estimate[j]) * form.scale[j] / form.scale[-1])
+
+
 def to_coefficients(form: ReducedForm, intervals: Iterable[tuple[float, float]], j: int = 0) -> Intervals:
     center, unit = float(form.estimate[j]), float(form.scale[-1] / form.scale[j])
     return [(center + unit * float(low), center + unit * float(high)) for low, high in intervals]
