@@ -214,7 +214,11 @@ def test_bad_models(df, formula, error, words):
     ("model", "arguments", "words"),
     [
         (ivf.IV2SLS, {"cov_type": "HC9"}, "Unknown cov_type"),
-        (ivf.IV2SLS, {"cov_type": "HC1", "cov_kwds": {"groups": "g"}}, "use 'groups'. It belongs to .*'cluster'"),
+        (
+            ivf.IV2SLS,
+            {"cov_type": "HC1", "cov_kwds": {"groups": "g"}},
+            "does not use 'groups'. It belongs to .*'cluster'",
+        ),
         (ivf.IV2SLS, {"cov_type": "robust"}, "Here it is 'HC0'"),
         (ivf.IV2SLS, {"cov_type": "cluster", "cov_kwds": {"group": "g"}}, "Did you mean 'groups'"),
         (ivf.IV2SLS, {"cov_type": "cluster"}, "needs clusters"),

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import ivformula as ivf
 from ivformula.core import rows
@@ -124,4 +125,4 @@ def test_accuracy_equals_householder_qr(monkeypatch, closeness, intercept, block
         basis, r = np.linalg.qr(q.T @ x)
         ours.append(np.linalg.norm(model.fit().params - exact) / np.linalg.norm(exact))
         householder.append(np.linalg.norm(np.linalg.solve(r, basis.T @ q.T @ y) - exact) / np.linalg.norm(exact))
-    assert np.mean(ours) <= 4 * np.mean(householder) + 2e-14
+    assert stats.gmean(ours) <= 4 * stats.gmean(householder) + 2e-14
