@@ -4,7 +4,7 @@ The names in `__all__`, here and in `datasets` and `errors`, are the public inte
 """
 
 from ivformula import datasets, errors
-from ivformula.comparison.plot import plot_coefficients
+from ivformula.comparison.coefficient_plot import plot_coefficients
 from ivformula.comparison.table import compare
 from ivformula.inference.confidence_set import ConfidenceSet
 from ivformula.inference.hypothesis import HypothesisTest

@@ -17,13 +17,17 @@ from scipy import sparse
 from statsmodels.iolib.smpickle import load_pickle
 
 import ivformula
-from ivformula.core import columns, covspec, estimate, estimators, rows, system, totals
-from ivformula.design import coding, design, encoding, frame, sample, variables
-from ivformula.design.scope import SavedScope
+from ivformula.algebra import columns, rows, sums_of_squares, system
+from ivformula.covariance import base as covspec
+from ivformula.covariance import sandwich
+from ivformula.data import frame, sample, variables
+from ivformula.data.scope import SavedScope
+from ivformula.design import contrasts, design, matrix
 from ivformula.errors import IVError, UndefinedError
+from ivformula.estimators import base
 from ivformula.inference.confidence_set import ConfidenceSet
 from ivformula.inference.hypothesis import HypothesisTest
-from ivformula.results import checkup, fit, iv, late, prediction, wrapper
+from ivformula.results import diagnostics, fit, iv, late, prediction, wrapper
 
 FORMAT_VERSION = 1
 
@@ -33,11 +37,11 @@ _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 _RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
-        *(columns.Columns, covspec.CovSpec, estimate.Covariance, estimate.Estimate, rows.Labels, rows.MemoryRows),
-        *(estimators.GMM, estimators.JIVE, estimators.KClass, estimators.LocalEffect, estimators.TwoStep),
-        *(system.System, totals.Totals, coding.Coding, coding.Piece, design.Design, design.Effect),
-        *(encoding.Contrast, encoding.Encoding, frame.Frame, sample.Sample, variables.Variable, SavedScope),
-        *(ConfidenceSet, HypothesisTest, checkup.Checkup, fit.Fit, prediction.EstimatedEffect),
+        *(columns.Columns, covspec.CovSpec, sandwich.Covariance, sandwich.Estimate, rows.Labels, rows.MemoryRows),
+        *(base.GMM, base.JIVE, base.KClass, base.LocalEffect, base.TwoStep),
+        *(system.System, sums_of_squares.Totals, matrix.Coding, matrix.Piece, design.Design, design.Effect),
+        *(contrasts.Contrast, contrasts.Encoding, frame.Frame, sample.Sample, variables.Variable, SavedScope),
+        *(ConfidenceSet, HypothesisTest, diagnostics.Checkup, fit.Fit, prediction.EstimatedEffect),
     )
 }
 _RESULTS = {kind.__name__: kind for kind in (iv.IVResults, late.ComplierResults, late.LATEResults)}

@@ -3,8 +3,8 @@ import os
 import pytest
 from hypothesis import settings
 
-from ivformula.core import columns
-from ivformula.design import coding
+from ivformula.algebra import columns
+from ivformula.design import matrix
 from tests.samples import sample
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
@@ -19,8 +19,8 @@ def df():
 @pytest.fixture
 def always_sparse(monkeypatch):
     """Send small designs down the paths that are meant for many dummies."""
-    monkeypatch.setattr(coding, "SPARSE_COLUMNS", 1)
-    monkeypatch.setattr(coding, "SPARSE_CELLS", 1)
+    monkeypatch.setattr(matrix, "SPARSE_COLUMNS", 1)
+    monkeypatch.setattr(matrix, "SPARSE_CELLS", 1)
     monkeypatch.setattr(columns, "_WIDE", 1)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ivformula.errors import OptionError, check_choice
-from ivformula.results.checkup import Checkup
+from ivformula.results.diagnostics import Checkup
 from ivformula.results.fit import Fit
 from ivformula.results.overview import title_of
 

@@ -13,7 +13,7 @@ from ivformula.comparison.columns import Column, Renamer, chosen_terms, columns_
 from ivformula.errors import OptionError, check_choice, check_count
 from ivformula.report.comparison import Comparison
 from ivformula.report.table import Number, Row, Section, Table, fixed, probability, whole
-from ivformula.results.checkup import set_cell
+from ivformula.results.diagnostics import set_cell
 
 STATISTICS = ("effects", "nobs", "r2", "within_r2", "covariance", "clusters", "first_stage_f", "overid", "ar")
 _USUAL_STARS = (0.1, 0.05, 0.01)

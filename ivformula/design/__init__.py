@@ -1,1 +1,1 @@
-"""Roles and a frame to one `Design`: the sample, the coding, the names and the absorbed effects."""
+"""Columns and roles to one `Design`: the model's matrix, its names and its absorbed effects."""

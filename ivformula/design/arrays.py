@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivformula.core.rows import Array
+from ivformula.algebra.rows import Array
+from ivformula.data.values import as_numbers
 from ivformula.design.build import build
 from ivformula.design.design import Design
 from ivformula.design.recipe import Options
-from ivformula.design.values import as_numbers
 from ivformula.errors import DataError, OptionError, counted, warn
 from ivformula.formula.dialects import IVFormula
 from ivformula.formula.terms import Factor, Term

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ivformula.core.columns import Columns
-from ivformula.core.rows import Array, Labels, MemoryRows, indicators
-from ivformula.core.system import System
-from ivformula.design import values as read
-from ivformula.design.coding import Piece
+from ivformula.algebra.columns import Columns
+from ivformula.algebra.rows import Array, Labels, MemoryRows, indicators
+from ivformula.algebra.system import System
+from ivformula.data import values as read
+from ivformula.data.evaluate import Categories, Inputs, evaluate
+from ivformula.data.variables import Variable
+from ivformula.design.contrasts import MAX_COLUMNS
 from ivformula.design.design import Design, Effect
-from ivformula.design.encoding import MAX_COLUMNS
-from ivformula.design.evaluate import Categories, Inputs, evaluate
-from ivformula.design.variables import Variable
+from ivformula.design.matrix import Piece
 from ivformula.errors import DataError, IdentificationError, TooLargeError, counted, listing
 
 _PURPOSE = "The analysis of compliers"

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ivformula.core.columns import Columns
-from ivformula.core.rows import Array, Labels, MemoryRows
-from ivformula.core.system import System
-from ivformula.design import checks
-from ivformula.design import values as read
+from ivformula.algebra.columns import Columns
+from ivformula.algebra.rows import Array, Labels, MemoryRows
+from ivformula.algebra.system import System
+from ivformula.data import values as read
+from ivformula.data.evaluate import Inputs
+from ivformula.data.frame import Frame
+from ivformula.data.sample import EXACTLY_FITTED, SINGLETON, Sample, no_rows, singleton_rows, subset_of
+from ivformula.data.variables import Binder
+from ivformula.design import identification
 from ivformula.design.design import Design
-from ivformula.design.evaluate import Inputs
-from ivformula.design.frame import Frame
 from ivformula.design.recipe import Options, Recipe, encode
-from ivformula.design.sample import EXACTLY_FITTED, SINGLETON, Sample, no_rows, singleton_rows, subset_of
-from ivformula.design.variables import Binder
 from ivformula.formula.dialects import IVFormula
 
 
@@ -31,7 +31,7 @@ def build(
     first_names: Sequence[str] = (),
 ) -> Design:
     """`first_names` replace those of the first stored columns."""
-    binder = Binder(Frame.of(data), scope)
+    binder = Binder(Frame.of(data), scope, options.panel)
     recipe = Recipe.bind(text, formula, binder, options)
     sample, inputs = recipe.complete(subset_of(binder.frame, options.subset))
     if not len(sample):
@@ -85,5 +85,5 @@ def without_rows(design: Design, unwanted: Array, reason: str) -> Design:
     effects = tuple(replace(e, n_levels=len(labels)) for e, labels in zip(design.effects, fewer.effects, strict=True))
     dropped = {**design.dropped_rows, reason: sample.dropped[reason]}
     design = replace(design, system=smaller, sample=sample, effects=effects, dropped_rows=dropped)
-    checks.check_identified(replace(design, dropped_columns=lost))
+    identification.check_identified(replace(design, dropped_columns=lost))
     return replace(design, dropped_columns=design.dropped_columns + lost)

@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ivformula.core.rows import Array
-from ivformula.core.system import System
-from ivformula.design.coding import Coding
-from ivformula.design.variables import Variable
+from ivformula.algebra.rows import Array, Labels
+from ivformula.algebra.system import System
+from ivformula.data import values as read
+from ivformula.data.evaluate import Inputs, evaluate_labels
+from ivformula.data.panel import Panel
+from ivformula.data.variables import Variable
+from ivformula.design.matrix import Coding
 from ivformula.errors import UndefinedError
 
 
@@ -22,6 +25,10 @@ class Effect:
     name: str
     variables: tuple[Variable, ...]
     n_levels: int
+
+    def labels(self, inputs: Inputs) -> Labels:
+        """The effect on some rows."""
+        return read.cross([evaluate_labels(variable, inputs) for variable in self.variables], self.name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +52,7 @@ class Design:
     given_exog: tuple[int, ...] | None = None
     given_instrument: tuple[int, ...] | None = None
     labelled: bool = True
+    panel: Panel | None = None
 
     def named(self, columns: slice | Array) -> list[str]:
         return [self.names[i] for i in self.system.stored[columns]]

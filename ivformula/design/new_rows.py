@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ivformula.core.rows import Array, Labels
-from ivformula.design import values as read
+from ivformula.algebra.rows import Array, Labels
+from ivformula.data.evaluate import Inputs, evaluate
+from ivformula.data.frame import Frame, library_of
 from ivformula.design.design import Design
-from ivformula.design.evaluate import Inputs, evaluate, evaluate_labels
-from ivformula.design.frame import Frame, library_of
 from ivformula.errors import DataError, UndefinedError, counted, listing
 
 
@@ -54,7 +53,7 @@ def from_table(design: Design, data: Any) -> NewRows:
     encoded = {i: encoding.encode(evaluate(encoding.variable, inputs)) for i, encoding in encodings.items()}
     matrix = sparse.hstack([coding.sparse(piece, encoded, inputs.size) for piece in pieces], format="csr")
     place = {column: i for i, column in enumerate(column for piece in pieces for column in piece.columns)}
-    effects = [read.cross([evaluate_labels(v, inputs) for v in e.variables], e.name) for e in design.effects]
+    effects = [effect.labels(inputs) for effect in design.effects]
     return NewRows(matrix[:, [place[column] for column in wanted]], effects, complete, frame.index)
 
 

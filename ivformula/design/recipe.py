@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ivformula.core.columns import Columns
-from ivformula.core.rows import Array, Labels, Rows
-from ivformula.core.system import System
-from ivformula.design import checks
-from ivformula.design import values as read
-from ivformula.design.coding import Coding, Encoded
+from ivformula.algebra.columns import Columns
+from ivformula.algebra.rows import Array, Labels, Rows
+from ivformula.algebra.system import System
+from ivformula.data import values as read
+from ivformula.data.evaluate import Categories, Inputs, Numbers, evaluate, evaluate_labels
+from ivformula.data.panel import Panel
+from ivformula.data.sample import Sample, complete_rows
+from ivformula.data.variables import Binder, Variable
+from ivformula.design import identification
+from ivformula.design.contrasts import Contrast, Encoding
 from ivformula.design.design import Design, Effect
-from ivformula.design.encoding import Contrast, Encoding
-from ivformula.design.evaluate import Categories, Inputs, Numbers, evaluate, evaluate_labels
-from ivformula.design.sample import Sample, complete_rows
-from ivformula.design.variables import Binder, Variable
+from ivformula.design.matrix import Coding, Encoded
 from ivformula.errors import DataError, FormulaError, OptionError, check_choice
 from ivformula.formula.dialects import IVFormula
 from ivformula.formula.terms import Factor, Term
@@ -38,6 +39,7 @@ class Options:
     missing: str = "drop"
     singletons: str = "drop"
     drop_lone_levels: bool = False
+    panel: Panel | None = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "raise", "none"))
@@ -67,7 +69,7 @@ class Recipe:
         effects = {factor: binder.bind(factor, "labels") for factor in _factors(formula.absorbed)}
         for name in formula.clusters:
             binder.frame.check(name)
-        checks.check_roles(formula, effects | variables)
+        identification.check_roles(formula, effects | variables)
         outcome = variables[formula.outcome]
         if outcome.code is None:
             variables[formula.outcome] = replace(outcome, inputs={"": (outcome.label, "number")})
@@ -152,11 +154,12 @@ class Recipe:
             self.text,
             effects,
             {reason: count for reason, count in sample.dropped.items() if count},
-            checks.dropped_columns(self.formula, coding, system, all_names),
+            identification.dropped_columns(self.formula, coding, system, all_names),
             self.options.weight_names,
             self.formula.clusters,
+            panel=self.options.panel,
         )
-        checks.check_design(self.formula, design)
+        identification.check_design(self.formula, design)
         return design
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 from ivformula.errors import FormulaError
+from ivformula.formula.effects import parse_effects
 from ivformula.formula.scanner import Span, scan
 from ivformula.formula.terms import Factor, Part, Term, parse_part
 
@@ -90,7 +91,7 @@ def _with_stage(parsed: IVFormula, parts: list[Span], position: int) -> IVFormul
     if position > 1 or len(parts) > position + 2:
         raise parts[-1].error(f"The formula has too many parts. {_SHAPE}")
     if position == 1:
-        parsed = replace(parsed, absorbed=_effects(parts[0]))
+        parsed = replace(parsed, absorbed=parse_effects(parts[0]))
     if len(parts) > position + 1:
         if position == 0:
             raise parts[1].error("Absorbed effects come before the instruments: `y ~ w | firm | x ~ z`.")
@@ -102,12 +103,6 @@ def _with_stage(parsed: IVFormula, parts: list[Span], position: int) -> IVFormul
     if len(sides) > 2:
         raise stage.error(f"One ~ too many. {_SHAPE}", stage.find("~")[1])
     return _instrumented(parsed, sides[0].split("|"), sides[1])
-
-
-def _effects(span: Span) -> tuple[Term, ...]:
-    if slopes := span.find("["):
-        raise span.error("Varying slopes are not absorbed. Put C(group):x among the controls.", slopes[0])
-    return parse_part(span, effects=True).terms
 
 
 def _clusters(span: Span) -> tuple[str, ...]:

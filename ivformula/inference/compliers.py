@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivformula.core.arms import Arms, CellArms, Statistic, contrast, overall_mean
-from ivformula.core.columns import Columns
-from ivformula.core.covspec import CovSpec
-from ivformula.core.rows import Array, Labels
+from ivformula.algebra.columns import Columns
+from ivformula.algebra.rows import Array, Labels
+from ivformula.covariance.base import CovSpec
+from ivformula.estimators.late import Arms, CellArms, Statistic, contrast, overall_mean
 
 MAX_DOSES = 200
 

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ivformula.core import linalg
-from ivformula.core.estimators import least_squares_wald
-from ivformula.core.kclass import kclass_coefficients
-from ivformula.core.rows import Array
-from ivformula.core.scores import moment_covariance
+from ivformula.algebra import linalg
+from ivformula.algebra.rows import Array
+from ivformula.covariance.scores import moment_covariance
 from ivformula.errors import UndefinedError, check_choice, listing
+from ivformula.estimators.base import least_squares_wald
+from ivformula.estimators.kclass import kclass_coefficients
 from ivformula.inference.hypothesis import HypothesisTest, chi2_test, f_test
 from ivformula.inference.overidentification import difference_in_j
 from ivformula.inference.reduced_form import ReducedForm

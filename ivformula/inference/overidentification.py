@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ivformula.core.rows import Array
+from ivformula.algebra.rows import Array
 from ivformula.errors import UndefinedError, check_choice, counted, listing
 from ivformula.inference.hypothesis import HypothesisTest, chi2_test
 from ivformula.inference.reduced_form import ReducedForm

@@ -12,15 +12,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ivformula.core import linalg
-from ivformula.core.covspec import CovSpec
-from ivformula.core.kclass import fits_exactly, kclass_coefficients
-from ivformula.core.leave_out import jackknife_factor, subsamples
-from ivformula.core.leverage import leverage_of
-from ivformula.core.rows import Array
-from ivformula.core.scores import moment_covariance
-from ivformula.core.system import System
+from ivformula.algebra import linalg
+from ivformula.algebra.leverage import leverage_of
+from ivformula.algebra.rows import Array
+from ivformula.algebra.system import System
+from ivformula.covariance.base import CovSpec
+from ivformula.covariance.scores import moment_covariance
 from ivformula.errors import UndefinedError, counted, warn
+from ivformula.estimators.kclass import fits_exactly, kclass_coefficients
+from ivformula.estimators.leave_out import jackknife_factor, subsamples
 
 # Up to this many scores, one pass serves all directions.
 _JOINT_SCORES = 400

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ivformula.core import linalg
-from ivformula.core.arms import CellArms
-from ivformula.core.control import augmented
-from ivformula.core.estimators import least_squares_wald
-from ivformula.core.rows import Array, Labels
+from ivformula.algebra import linalg
+from ivformula.algebra.rows import Array, Labels
 from ivformula.errors import UndefinedError
+from ivformula.estimators.base import least_squares_wald
+from ivformula.estimators.control import augmented
+from ivformula.estimators.late import CellArms
 from ivformula.inference.hypothesis import HypothesisTest, f_test
 from ivformula.inference.reduced_form import ReducedForm
 

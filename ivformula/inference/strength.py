@@ -10,10 +10,10 @@ from importlib import resources
 import numpy as np
 import pandas as pd
 
-from ivformula.core import linalg
-from ivformula.core.kclass import canonical_directions
-from ivformula.core.rows import Array
+from ivformula.algebra import linalg
+from ivformula.algebra.rows import Array
 from ivformula.errors import UndefinedError
+from ivformula.estimators.kclass import canonical_directions
 from ivformula.inference.effective_f import critical_values, effective_f
 from ivformula.inference.hypothesis import HypothesisTest, chi2_test
 from ivformula.inference.reduced_form import ReducedForm

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from statsmodels.base.model import Model
 
-from ivformula.core.covspec import CovSpec
-from ivformula.core.estimators import Estimator, KClass
-from ivformula.core.rows import Array
-from ivformula.core.totals import totals
-from ivformula.design import cov_options, scope
+from ivformula.algebra.rows import Array
+from ivformula.algebra.sums_of_squares import totals
+from ivformula.covariance.base import CovSpec
+from ivformula.covariance.options import resolve
+from ivformula.data import scope
+from ivformula.data.frame import library_of
+from ivformula.data.panel import Panel
 from ivformula.design.arrays import from_arrays
 from ivformula.design.build import build
 from ivformula.design.design import Design
-from ivformula.design.frame import library_of
 from ivformula.design.recipe import Options
 from ivformula.errors import OptionError, UndefinedError
+from ivformula.estimators.base import Estimator, KClass
 from ivformula.formula.dialects import parse
 from ivformula.models.data import Data
 from ivformula.results.coefficients import CoefficientResults
@@ -74,6 +76,7 @@ class IVModel(Model):
         freq_weights: Any = None,
         missing: str = "drop",
         singletons: str = "drop",
+        panel: str | Sequence[str] | None = None,
         eval_env: Any = 0,
     ) -> M:
         """Build the model from a formula such as `y ~ w1 + w2 | x ~ z`.
@@ -92,16 +95,18 @@ class IVModel(Model):
             What to do with rows that lack a used value. Dropped rows are counted in the summary.
         singletons : {"drop", "keep"}
             What to do with rows that are alone in a level of an absorbed effect.
+        panel : (str, str) or str, optional
+            The columns of unit and time, or of time alone for one series. It enables lags, leads and differences.
         eval_env : int or mapping
             Where the formula's other names come from: so many frames above the caller's, or a mapping.
         """
         parsed, names = parse(formula), scope.capture(eval_env, depth=1)
-        options = Options(subset, weights, freq_weights, missing, singletons, cls._drops_lone_levels)
+        options = Options(subset, weights, freq_weights, missing, singletons, cls._drops_lone_levels, Panel.of(panel))
         if library_of(data) not in ("dask", "dask_expr"):
             return cls._of(cls._prepare(build(formula, parsed, data, names, options)))
         if not cls._takes_dask:
             raise UndefinedError(f"{cls.__name__} needs the rows in memory and does not take a Dask DataFrame.")
-        from ivformula.design.partitioned import build_partitioned
+        from ivformula.design.dask.partitions import build_partitioned
 
         return cls._of(build_partitioned(formula, parsed, data, names, options))
 
@@ -185,7 +190,7 @@ class IVModel(Model):
         use_t: bool | None,
         cluster: Any,
     ) -> Any:
-        spec = cov_options.resolve(self._design, cov_type, cov_kwds, cluster, self._default_cov_type)
+        spec = resolve(self._design, cov_type, cov_kwds, cluster, self._default_cov_type)
         return Wrapper(
             self._results(estimator, spec, spec.kind == "nonrobust" if use_t is None else check_switch("use_t", use_t))
         )

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ivformula.core.covspec import CovSpec
-from ivformula.core.estimators import Estimator, TwoStep
+from ivformula.covariance.base import CovSpec
 from ivformula.errors import FormulaError
+from ivformula.estimators.base import Estimator, TwoStep
 from ivformula.models.base import IVModel, check_switch
 from ivformula.results.fit import Fit
 from ivformula.results.iv import IVResults

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
-from ivformula.core.rows import Array
+from ivformula.algebra.rows import Array
 from ivformula.design.design import Design
 
 

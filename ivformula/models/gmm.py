@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivformula.core.estimators import GMM
-from ivformula.core.rows import Array
+from ivformula.algebra.rows import Array
 from ivformula.errors import OptionError, check_choice, check_count, listing
+from ivformula.estimators.base import GMM
 from ivformula.models.base import IVModel, check_number, check_switch
 
 

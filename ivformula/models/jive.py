@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ivformula.core.estimators import JIVE
-from ivformula.core.leverage import EXACT_FIT, row_leverage
+from ivformula.algebra.leverage import EXACT_FIT, row_leverage
+from ivformula.data.sample import EXACTLY_FITTED
 from ivformula.design.build import without_rows
 from ivformula.design.design import Design
-from ivformula.design.sample import EXACTLY_FITTED
 from ivformula.errors import check_choice, counted, warn
+from ivformula.estimators.base import JIVE
 from ivformula.models.base import IVModel
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ivformula.core.estimators import KClass
 from ivformula.errors import OptionError
+from ivformula.estimators.base import KClass
 from ivformula.models.base import IVModel, check_number
 
 

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ivformula.core import linalg
-from ivformula.core.arms import Arms, CellArms, LogitArms, contrast
-from ivformula.core.covspec import CovSpec
-from ivformula.core.estimate import Covariance, Estimate
-from ivformula.core.estimators import Estimator, LocalEffect
-from ivformula.core.leave_out import jackknife_factor
-from ivformula.core.rows import Array
-from ivformula.design import binary, cov_options
+from ivformula.algebra import linalg
+from ivformula.algebra.rows import Array
+from ivformula.covariance import options
+from ivformula.covariance.base import CovSpec
+from ivformula.covariance.sandwich import Covariance, Estimate
+from ivformula.design import binary
 from ivformula.design.design import Design
 from ivformula.errors import DataError, FormulaError, IdentificationError, OptionError, check_choice, counted, listing
+from ivformula.estimators.base import Estimator, LocalEffect
+from ivformula.estimators.late import Arms, CellArms, LogitArms, contrast
+from ivformula.estimators.leave_out import jackknife_factor
 from ivformula.inference.compliers import Compliance, cell_table
 from ivformula.models.base import IVModel
 from ivformula.results import late_notes
@@ -88,7 +89,7 @@ class LATE(IVModel):
             notes += late_notes.on_cells(design.instruments[0], table)
             if binary.covariates(design):
                 design = binary.saturated(design, cells, compliance.arms.z, table["instrument_varies"].to_numpy())
-                spec = cov_options.with_effects(spec, design)
+                spec = options.with_effects(spec, design)
             fit = Fit.of(design, estimator, spec, use_t)
         else:
             fit = Fit.of(design, estimator, spec, use_t)

@@ -11,11 +11,11 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.smpickle import save_pickle
 
-from ivformula.core.rows import Array
-from ivformula.design import cov_options
+from ivformula.algebra.rows import Array
+from ivformula.covariance import options
 from ivformula.errors import OptionError, check_alpha
 from ivformula.report.summary import Summary, Summary2
-from ivformula.results import contrasts, overview
+from ivformula.results import constraints, overview
 from ivformula.results.fit import Fit
 from ivformula.results.wrapper import Wrapper
 
@@ -112,9 +112,9 @@ class CoefficientResults(LikelihoodModelResults):
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each linear constraint by itself, as in `t_test("educ = 0.1")`."""
-        covariance = self._fit.covariance if cov_p is None else contrasts.given_covariance(cov_p)
-        r, q = contrasts.constraints(r_matrix, self.model.exog_names)
-        return contrasts.t_test(
+        covariance = self._fit.covariance if cov_p is None else constraints.given_covariance(cov_p)
+        r, q = constraints.constraints(r_matrix, self.model.exog_names)
+        return constraints.t_test(
             self.params, covariance, r, q, self.use_t if use_t is None else use_t, self.df_resid_inference
         )
 
@@ -128,21 +128,21 @@ class CoefficientResults(LikelihoodModelResults):
         scalar: bool = True,
     ) -> Any:
         """Test linear constraints jointly: F if `use_f` or, by default, `use_t`; otherwise chi-squared."""
-        r, q = contrasts.constraints(r_matrix, self.model.exog_names)
+        r, q = constraints.constraints(r_matrix, self.model.exog_names)
         if invcov is None:
-            covariance = self._fit.covariance if cov_p is None else contrasts.given_covariance(cov_p)
-            wald, count = contrasts.wald_form(self.params, covariance, r, q, self._fit)
+            covariance = self._fit.covariance if cov_p is None else constraints.given_covariance(cov_p)
+            wald, count = constraints.wald_form(self.params, covariance, r, q, self._fit)
         else:
             gaps = r @ self.params - q
             wald, count = float(gaps @ np.asarray(invcov) @ gaps), len(r)
         use_f = self.use_t if use_f is None else use_f
-        return contrasts.wald_results(wald, df_constraints or count, use_f, self.df_resid_inference, scalar)
+        return constraints.wald_results(wald, df_constraints or count, use_f, self.df_resid_inference, scalar)
 
     def wald_test_terms(
         self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None, scalar: bool = True
     ) -> Any:
         """Test that each term's coefficients are all zero."""
-        return contrasts.wald_test_terms(
+        return constraints.wald_test_terms(
             self, self._fit, skip_single, extra_constraints or [], combine_terms or [], scalar
         )
 
@@ -150,7 +150,7 @@ class CoefficientResults(LikelihoodModelResults):
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
     ) -> Any:
         """Compare every pair of a factor's levels, with p values adjusted for their number."""
-        return contrasts.t_test_pairwise(self, self._fit, term_name, method, alpha, factor_labels)
+        return constraints.t_test_pairwise(self, self._fit, term_name, method, alpha, factor_labels)
 
     def with_covariance(
         self,
@@ -248,7 +248,7 @@ class CoefficientResults(LikelihoodModelResults):
         return stripped
 
     def _cluster_labels(self, cluster: Any) -> Any:
-        variables = cov_options.cluster_variables(self._fit.design, cluster)
+        variables = options.cluster_variables(self._fit.design, cluster)
         if len(variables) > 1:
             raise OptionError("Give one cluster variable.")
         return self._fit.design.rows.groupings([variables])[0]

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ivformula.core.covspec import CovSpec
-from ivformula.core.estimate import Covariance, Estimate
-from ivformula.core.estimators import Estimator
-from ivformula.core.rows import Array
+from ivformula.algebra.rows import Array
+from ivformula.covariance.base import CovSpec
+from ivformula.covariance.sandwich import Covariance, Estimate
 from ivformula.design.design import Design
+from ivformula.estimators.base import Estimator
 
 
 @dataclass(frozen=True, eq=False)

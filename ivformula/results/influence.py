@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ivformula.core.estimators import KClass
-from ivformula.core.influence import row_changes
-from ivformula.core.leave_out import leave_out_changes
-from ivformula.core.rows import Labels
+from ivformula.algebra.rows import Labels
 from ivformula.errors import TooLargeError, UndefinedError
+from ivformula.estimators.base import KClass
+from ivformula.estimators.leave_out import leave_out_changes
+from ivformula.estimators.row_influence import row_changes
 from ivformula.results.fit import Fit
 
 MAX_REFITS = 20_000

@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ivformula.core.estimators import GMM, KClass, TwoStep
 from ivformula.design.binary import binary_instrument, binary_treatment, covariate_cells
 from ivformula.errors import OptionError, UndefinedError, check_choice, counted, warn
-from ivformula.inference import bootstrap, endogeneity, overidentification, rich_covariates, weak
+from ivformula.estimators.base import GMM, KClass, TwoStep
+from ivformula.inference import endogeneity, overidentification, rich_covariates
 from ivformula.inference.confidence_set import ConfidenceSet
 from ivformula.inference.hypothesis import HypothesisTest
 from ivformula.inference.reduced_form import ReducedForm
 from ivformula.inference.strength import Strength, strength
-from ivformula.results import checkup, figures, overview
+from ivformula.inference.weak import bootstrap
+from ivformula.inference.weak import methods as weak
+from ivformula.results import overview, plotting
+from ivformula.results.diagnostics import Checkup, examine
 from ivformula.results.influence import Influence, influence
 from ivformula.results.linear import LinearResults
 
@@ -184,11 +187,11 @@ class IVResults(LinearResults):
         Several instruments enter as their first-stage prediction. Past 1,000 rows the points are the means
         of 30 bins, unless `bins` gives another number, or 0 for none.
         """
-        return figures.stage(self._fit, self._form, param, bins, ax, outcome=False)
+        return plotting.stage(self._fit, self._form, param, bins, ax, outcome=False)
 
     def plot_reduced_form(self, param: str | None = None, *, bins: int | None = None, ax: Any = None) -> Any:
         """As `plot_first_stage`, for the outcome."""
-        return figures.stage(self._fit, self._form, param, bins, ax, outcome=True)
+        return plotting.stage(self._fit, self._form, param, bins, ax, outcome=True)
 
     def plot_pvalues(
         self,
@@ -200,11 +203,11 @@ class IVResults(LinearResults):
         ax: Any = None,
     ) -> Any:
         """Plot the p values of "wald", "ar", "k" and "clr" by value, with their sets; return the figure."""
-        return figures.pvalues(self, self._fit, methods, alpha, param, limits, ax)
+        return plotting.pvalues(self, self._fit, methods, alpha, param, limits, ax)
 
     def plot_influence(self, param: str | None = None, *, cluster: Any = None, labels: int = 5, ax: Any = None) -> Any:
         """Plot each row's or cluster's influence on a coefficient, naming the largest `labels`; return the figure."""
-        return figures.influence(self, self._fit, param, cluster, labels, ax)
+        return plotting.influence(self, self._fit, param, cluster, labels, ax)
 
     @cached_property
     def _form(self) -> ReducedForm:
@@ -232,8 +235,8 @@ class IVResults(LinearResults):
             )
         return self._form
 
-    def _checkup(self, alpha: float = 0.05) -> checkup.Checkup:
-        return self._remember(f"checkup {alpha}", lambda: checkup.examine(self, self._fit, self._family, alpha))
+    def _checkup(self, alpha: float = 0.05) -> Checkup:
+        return self._remember(f"checkup {alpha}", lambda: examine(self, self._fit, self._family, alpha))
 
     def _page(self, alpha: float, diagnostics: bool) -> overview.Page:
         page = super()._page(alpha, diagnostics)

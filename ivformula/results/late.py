@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from ivformula.core.rows import Array, Labels
-from ivformula.design import values as read
-from ivformula.design.sample import missing_labels
+from ivformula.algebra.rows import Array, Labels
+from ivformula.data import values as read
+from ivformula.data.sample import missing_labels
 from ivformula.errors import DataError, UndefinedError
 from ivformula.inference.compliers import MAX_DOSES
 from ivformula.report.table import Section, Table, fixed

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ivformula.core.rows import Array
+from ivformula.algebra.rows import Array
 from ivformula.errors import counted, listing, warn
 
 THIN_OVERLAP = 0.01

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from ivformula.core.linalg import complement
-from ivformula.core.rows import Array, times
-from ivformula.core.totals import Totals, totals
+from ivformula.algebra.linalg import complement
+from ivformula.algebra.rows import Array, times
+from ivformula.algebra.sums_of_squares import Totals, totals
 from ivformula.errors import OptionError, UndefinedError, listing
 from ivformula.report.table import Number, fixed, probability
-from ivformula.results import contrasts, overview, prediction
+from ivformula.results import constraints, overview, prediction
 from ivformula.results.coefficients import CoefficientResults
 
 
@@ -250,7 +250,7 @@ class LinearResults(CoefficientResults):
             *overview.estimator_statistics(self._fit),
         ]
         if np.isnan(self.fvalue) and self.df_model:
-            page.notes.append(f"There is no F-statistic. {contrasts.why_no_wald(self._fit, int(self.df_model))}")
+            page.notes.append(f"There is no F-statistic. {constraints.why_no_wald(self._fit, int(self.df_model))}")
         return page
 
     def _remember_all(self) -> None:

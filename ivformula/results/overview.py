@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivformula.core import linalg
-from ivformula.core.covspec import CovSpec
-from ivformula.core.estimators import KClass
-from ivformula.design.checks import describe_dropped
+from ivformula.algebra import linalg
+from ivformula.covariance.base import CovSpec
 from ivformula.design.design import Design
+from ivformula.design.identification import describe_dropped
 from ivformula.errors import OptionError, counted, listing
+from ivformula.estimators.base import KClass
 from ivformula.report.table import Section, Table, fixed, probability, whole
 from ivformula.results.fit import Fit
 

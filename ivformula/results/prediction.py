@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivformula.core.absorb import components
-from ivformula.core.rows import Array
+from ivformula.algebra.absorb import components
+from ivformula.algebra.rows import Array
 from ivformula.design import new_rows
-from ivformula.design.encoding import recode
+from ivformula.design.contrasts import recode
 from ivformula.errors import DataError, counted
 from ivformula.results.fit import Fit
 

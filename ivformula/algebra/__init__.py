@@ -1,0 +1,1 @@
+"""Row blocks, the triangular factor, absorbed effects and leverage. No statistics."""

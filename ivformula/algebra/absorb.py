@@ -1,0 +1,202 @@
+"""The normal equations of absorbed effects.
+
+The largest effect is eliminated as group means. What remains is solved by conjugate gradients, or by a
+sparse factorisation when the effects are so poorly connected that those would crawl.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from ivformula.algebra.linalg import cholesky_skipping, invert_upper, nonzero, norms
+from ivformula.algebra.rows import Array, Labels, Rows, indicators
+from ivformula.algebra.solvers import conjugate_gradients, converge, refinement
+from ivformula.errors import ConvergenceError, TooLargeError, listing
+
+MAX_ITERATIONS = 20_000
+MAX_LEVERAGE_LEVELS = 5_000
+
+_MAX_FACTOR_FLOPS = 1e11
+
+
+class Absorber:
+    """Solves D'WD a = b for the dummies D of all effects, their levels stacked in formula order."""
+
+    def __init__(self, rows: Rows, totals: Array) -> None:
+        self.rows, self.totals = rows, totals
+        self.starts = np.cumsum([0, *map(len, rows.effects)])
+        self.largest = int(np.argmax(np.diff(self.starts)))
+        self.main = slice(self.starts[self.largest], self.starts[self.largest + 1])
+        self.rest = np.delete(np.arange(len(totals)), self.main)
+        self.reciprocal = np.where(totals > 0, 1 / nonzero(totals), 0.0)
+
+    def split(self, stacked: Array) -> list[Array]:
+        return np.split(stacked, self.starts[1:-1])
+
+    def solve(self, sums: Array, size: Array) -> Array:
+        """The effects that reproduce these sums by level, a column for each variable of weighted norm `size`."""
+        means = sums[self.main] * self.reciprocal[self.main, None]
+        if not len(self.rest):
+            return means
+        effects = np.empty(sums.shape)
+        effects[self.rest] = self._solve_rest(sums[self.rest] - self._links.T @ means, size)
+        effects[self.main] = means - self._link_means @ effects[self.rest]
+        return effects
+
+    def explained(self, sums: Any, size: Array) -> Any:
+        """The cross-products that the effects explain, of sparse columns with these sums by level."""
+        means = sparse.diags(self.reciprocal[self.main]) @ sums[self.main]
+        explained = sums[self.main].T @ means
+        if len(self.rest):
+            remaining = (sums[self.rest] - self._links.T @ means).toarray()
+            effects = self._solve_rest(remaining, size)
+            explained += sparse.csr_matrix(remaining.T @ effects)
+        return explained
+
+    def leverage_by_codes(self) -> Callable[[Sequence[Array]], Array]:
+        """A function from some rows' codes to the diagonal of D (D'WD)^- D' on them."""
+        shares, largest = self.reciprocal[self.main], self.largest
+        if not len(self.rest):
+            return lambda codes: shares[codes[largest]]
+
+        def leverage(codes: Sequence[Array]) -> Array:
+            chunks = ([code[i : i + 512] for code in codes] for i in range(0, len(codes[0]), 512))
+            squares = [norms(self._rest_basis(chunk).T) ** 2 for chunk in chunks]
+            return shares[codes[largest]] + np.concatenate(squares)
+
+        return leverage
+
+    def basis(self, codes: Sequence[Array]) -> Array:
+        """A matrix F, a row for each of some rows, with FF' = D (D'WD)^- D' on them."""
+        present, local = np.unique(codes[self.largest], return_inverse=True)
+        main = np.zeros((len(local), len(present)))
+        main[np.arange(len(local)), local] = np.sqrt(self.reciprocal[self.main][codes[self.largest]])
+        return np.hstack([main, self._rest_basis(codes)]) if len(self.rest) else main
+
+    def _rest_basis(self, codes: Sequence[Array]) -> Array:
+        return (self._rest_dummies(codes) - self._link_means[codes[self.largest]]) @ self._schur_root
+
+    def _rest_dummies(self, codes: Sequence[Array]) -> Any:
+        others = [i for i in range(len(codes)) if i != self.largest]
+        return dummies([codes[i] for i in others], [len(self.rows.effects[i]) for i in others])
+
+    @cached_property
+    def _products(self) -> tuple[Any, Any]:
+        """The other effects' cross-products with the largest, and with themselves."""
+        rows = self.rows.in_memory("More than one absorbed effect")
+        codes, mass = [effect.row_codes for effect in rows.effects], rows.mass
+        rest = self._rest_dummies(codes)
+        links = indicators(codes[self.largest], len(rows.effects[self.largest]), mass).T.tocsr() @ rest
+        if len(codes) == 2:
+            return links, sparse.diags(self.totals[self.rest]).tocsr()
+        return links, (rest.T.tocsr() @ (sparse.diags(mass) @ rest)).tocsr()
+
+    @property
+    def _links(self) -> Any:
+        return self._products[0]
+
+    @cached_property
+    def _link_means(self) -> Any:
+        means = self._links.copy()
+        means.data *= np.repeat(self.reciprocal[self.main], np.diff(means.indptr))
+        return means
+
+    @cached_property
+    def _schur(self) -> Any:
+        return (self._products[1] - self._links.T.tocsr() @ self._link_means).tocsr()
+
+    @cached_property
+    def _schur_root(self) -> Array:
+        if len(self.rest) > MAX_LEVERAGE_LEVELS:
+            raise TooLargeError(
+                f"Exact leverage is limited to {MAX_LEVERAGE_LEVELS:,} levels beside the largest absorbed "
+                f"effect, and this model has {len(self.rest):,}. Use HC1 or clusters, with 2SLS or LIML."
+            )
+        kept, r = cholesky_skipping(self._schur.toarray(), 1e-10 * self.totals[self.rest])
+        root = np.zeros((len(self.rest), len(kept)))
+        root[kept] = invert_upper(r[:, kept])
+        return root
+
+    @cached_property
+    def _factored(self) -> Callable[[Array], Array] | None:
+        """A near-exact inverse of the reduced equations, if they can be factored at a fair cost."""
+        if np.sum(np.diff(self._links.indptr) ** 2.0) > 1e9:
+            return None
+        order, flops = _banded_order(self._schur)
+        if flops > _MAX_FACTOR_FLOPS:
+            return None
+        # The ridge stands in for the normalisations, whose number is not known past two effects.
+        ridged = (self._schur + sparse.diags(1e-10 * nonzero(self.totals[self.rest])))[order][:, order]
+        # Minimum degree fills in less than a band, but takes quadratic time to find beside dense rows.
+        ordering = "MMD_AT_PLUS_A" if len(order) < 10_000 else "NATURAL"
+        factor = splu(ridged.tocsc(), permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+        back = np.argsort(order)
+        return lambda rhs: factor.solve(rhs[order])[back]
+
+    def _solve_rest(self, rhs: Array, size: Array) -> Array:
+        weights = self.reciprocal[self.rest]
+
+        def product(x: Array) -> Array:
+            if "_schur" in self.__dict__:
+                return self._schur @ x
+            return self._products[1] @ x - self._links.T @ (self._link_means @ x)
+
+        solution = None
+        if "_factored" not in self.__dict__:
+            solution = converge(conjugate_gradients(product, rhs, weights), weights, size, 40, impatient=True)
+        if solution is None:
+            inverse = self._factored
+            iterates = refinement(product, rhs, inverse) if inverse else conjugate_gradients(product, rhs, weights)
+            solution = converge(iterates, weights, size, min(MAX_ITERATIONS, 200) if inverse else MAX_ITERATIONS)
+        if solution is None:
+            raise ConvergenceError(
+                f"Absorbing {listing(effect.name for effect in self.rows.effects)} did not converge. "
+                "Absorb fewer effects, or check the weights for extreme values."
+            )
+        return solution
+
+
+def dummies(codes: Sequence[Array], counts: Sequence[int]) -> Any:
+    """The dummies of several groupings, side by side."""
+    starts = np.cumsum([0, *counts])
+    columns = (np.column_stack(codes) + starts[:-1]).ravel()
+    pointers = np.arange(0, len(columns) + 1, len(codes))
+    return sparse.csr_matrix((np.ones(len(columns)), columns, pointers), shape=(len(codes[0]), starts[-1]))
+
+
+def components(first: Labels, second: Labels) -> tuple[Array, Array]:
+    """Number the connected sets that two effects form; return the set of each level of each."""
+    size, codes = len(first) + len(second), first.row_codes
+    edges = sparse.csr_matrix((np.ones(len(codes), bool), (codes, len(first) + second.row_codes)), (size, size))
+    sets = csgraph.connected_components(edges, directed=False)[1]
+    return sets[: len(first)], sets[len(first) :]
+
+
+def effects_rank(effects: Sequence[Labels]) -> int:
+    """The rank of the dummies: exact for the two largest effects, less one level for each further one."""
+    if len(effects) < 2:
+        return sum(map(len, effects))
+    first, second, *others = sorted(effects, key=lambda effect: (-len(effect), effect.name))
+    redundant = int(components(first, second)[0].max()) + 1 + len(others)
+    return sum(map(len, effects)) - redundant
+
+
+def _banded_order(matrix: Any) -> tuple[Array, float]:
+    """An order of the rows that keeps the matrix near its diagonal, the densest last, and the work to factor it."""
+    size = matrix.shape[0]
+    is_hub = np.diff(matrix.indptr) >= max(size / 10, 100)
+    thin, hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
+    if not len(thin):
+        return hubs, size**3 / 3
+    graph = (matrix[thin][:, thin] + sparse.identity(len(thin))).tocsr()
+    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    place = np.argsort(order)
+    widths = place - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
+    return np.append(thin[order], hubs), float(np.sum((widths + float(len(hubs))) ** 2) + len(hubs) ** 3 / 3)

@@ -1,0 +1,184 @@
+"""The stored columns with the absorbed effects swept out, and linear combinations of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ivformula.algebra.absorb import Absorber, dummies
+from ivformula.algebra.linalg import nonzero, norms
+from ivformula.algebra.rows import Array, Block, Labels, Rows, Variables, add_by_group, add_each, indicators
+
+_WIDE = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """Variables that are linear in the dense columns, the sparse columns and the effects' dummies.
+
+    `tame` marks columns so well conditioned that cross-products may be taken among them and transformed
+    afterwards, where that is cheaper.
+    """
+
+    dense: Array
+    sparse: Array | None
+    effects: list[Array]
+    tame: bool = False
+
+    @property
+    def wide(self) -> bool:
+        """Whether to work on the sparse columns, as the variables are too many to write out."""
+        return self.tame and self.sparse is not None and len(self) > _WIDE
+
+    @property
+    def nearly_all_dense(self) -> bool:
+        """Whether to work on the dense columns, as the variables are hardly fewer."""
+        return self.tame and self.sparse is None and not self.effects and 2 * len(self) > len(self.dense)
+
+    def __len__(self) -> int:
+        return self.dense.shape[1]
+
+    def __call__(self, block: Block) -> Array:
+        values = self.dense.T @ block.dense
+        if self.sparse is not None:
+            values += (block.sparse @ self.sparse).T
+        for effect, codes in zip(self.effects, block.effects, strict=False):
+            values += effect.take(codes, axis=0).T
+        return values
+
+    @property
+    def on_dummies(self) -> Array:
+        """The coefficients on the columns of `sparse_part`."""
+        return np.vstack([*([] if self.sparse is None else [self.sparse]), *self.effects])
+
+    def sparse_part(self, block: Block) -> Any:
+        """A block's sparse columns, then its effects' dummies."""
+        if not self.effects:
+            return block.sparse
+        return sparse.hstack([block.sparse, dummies(block.effects, list(map(len, self.effects)))], format="csr")
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Rows whose columns are seen net of the absorbed effects. No swept copy of the data is kept."""
+
+    rows: Rows
+
+    @property
+    def absorber(self) -> Absorber:
+        return self._sweep[0]
+
+    @property
+    def dense_effects(self) -> Array:
+        """The effects fitted to each dense column."""
+        return self._sweep[1]
+
+    @cached_property
+    def sparse_sums(self) -> tuple[Any, Array]:
+        """The sums of each sparse column by level, and the columns' norms."""
+        sizes = list(map(len, self.rows.effects))
+
+        def visit(blocks: Iterator[Block]) -> list[Any]:
+            totals: list[Any] = [0, 0]
+            for block in blocks:
+                pairs = zip(block.effects, sizes, strict=True)
+                sums = sparse.vstack([indicators(*pair, block.mass).T.tocsr() @ block.sparse for pair in pairs])
+                totals = add_each(totals, [sums, block.sparse.power(2).T @ block.mass])
+            return totals
+
+        sums, squares = self.rows.scan(visit, add_each)
+        return sparse.csr_matrix(sums), np.sqrt(squares)
+
+    def combine(self, coefficients: Array, offsets: Array | None = None, *, tame: bool = False) -> Combination:
+        """Swept columns times coefficients, plus any `offsets` by level."""
+        n_dense = len(self.rows.shift)
+        dense, on_sparse = coefficients[:n_dense], np.ascontiguousarray(coefficients[n_dense:])
+        uses_sparse = bool(on_sparse.any())
+        effects = []
+        if self.rows.effects:
+            fitted = self.dense_effects @ dense
+            if uses_sparse:
+                sums, sizes = self.sparse_sums
+                fitted += self.absorber.solve(sums @ on_sparse, norms(on_sparse * sizes[:, None]))
+            effects = self.absorber.split(-fitted if offsets is None else offsets - fitted)
+        return Combination(dense, on_sparse if uses_sparse else None, effects, tame)
+
+    def swept_dense(self) -> Variables:
+        if not self.rows.effects:
+            return lambda block: block.dense
+        return self.combine(np.eye(len(self.rows.shift)))
+
+    def sums_by_level(self, weighted: Variables, count: int, groups: Sequence[Labels] = ()) -> tuple[Array, Array]:
+        """Add up variables that carry their weights within each level of each effect; also return their norms."""
+        sizes = list(map(len, self.rows.effects))
+
+        def visit(blocks: Iterator[Block]) -> list[Array]:
+            totals, squares = [np.zeros((count, size)) for size in sizes], np.zeros(count)
+            for block in blocks:
+                values = weighted(block)
+                squares += values**2 @ (1 / nonzero(block.mass))
+                for total, codes in zip(totals, block.effects, strict=True):
+                    add_by_group(total, codes, values)
+            return [np.hstack(totals), squares]
+
+        sums, squares = self.rows.scan(visit, add_each, groups=groups)
+        return np.ascontiguousarray(sums.T), np.sqrt(squares)
+
+    def effects_of(self, weighted: Variables, count: int, groups: Sequence[Labels] = ()) -> Array:
+        """The effects fitted to variables that carry their weights."""
+        return self.absorber.solve(*self.sums_by_level(weighted, count, groups))
+
+    def products(self, variables: Combination, weight: Callable[[Block], Array], count: int = 1) -> Array:
+        """The cross-products of variables under each of `count` row weights, which may be negative."""
+        if not variables.wide:
+
+            def visit(blocks: Iterator[Block]) -> Array:
+                total = np.zeros((count, len(variables), len(variables)))
+                for block in blocks:
+                    values = variables(block)
+                    total += [(values * row) @ values.T for row in np.atleast_2d(weight(block))]
+                return total
+
+            return self.rows.scan(visit, width=len(variables))
+
+        dense, on_dummies = variables.dense, variables.on_dummies
+        pieces = self.sparse_products(lambda block: block.dense, variables.sparse_part, weight, count)
+        products = np.empty((count, len(variables), len(variables)))
+        for product, (dense_dense, mixed, sparse_sparse) in zip(products, pieces, strict=True):
+            product[:] = on_dummies.T @ (sparse_sparse @ on_dummies + mixed @ dense)
+            product += dense.T @ (dense_dense @ dense + mixed.T @ on_dummies)
+        return products
+
+    def sparse_products(
+        self, dense: Variables, thin: Callable[[Block], Any], weight: Callable[[Block], Array], count: int = 1
+    ) -> list[list[Any]]:
+        """For each row weight: the dense by dense, sparse by dense and sparse by sparse cross-products."""
+
+        def visit(blocks: Iterator[Block]) -> list[Any]:
+            totals: list[Any] = [0] * (3 * count)
+            for block in blocks:
+                values, matrix = dense(block), thin(block)
+                transposed, pieces = matrix.T.tocsr(), []
+                for row in np.atleast_2d(weight(block)):
+                    scaled = transposed.copy()
+                    scaled.data *= row[scaled.indices]
+                    pieces += [(values * row) @ values.T, scaled @ values.T, scaled @ matrix]
+                totals = add_each(totals, pieces)
+            return totals
+
+        totals = self.rows.scan(visit, add_each)
+        return [totals[start : start + 3] for start in range(0, len(totals), 3)]
+
+    @cached_property
+    def _sweep(self) -> tuple[Absorber, Array]:
+        def mass_and_columns(block: Block) -> Array:
+            return np.vstack([block.mass, block.weigh(block.dense)])
+
+        sums, sizes = self.sums_by_level(mass_and_columns, 1 + len(self.rows.shift))
+        absorber = Absorber(self.rows, sums[:, 0].copy())
+        return absorber, absorber.solve(sums[:, 1:], sizes[1:])

@@ -1,0 +1,210 @@
+"""Pass one: the triangular factor of [controls, instruments, endogenous, outcome], and its rank.
+
+Cross-products are fast but square the condition number. They are used only where that is harmless;
+everything else goes through Householder QR, block by block.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ivformula.algebra import linalg
+from ivformula.algebra.columns import Columns
+from ivformula.algebra.rows import Array, Block, Variables, add_each
+
+# The relative error that rounding leaves in a column, and that the solver of several effects adds.
+_ROUNDING = 2e-14
+_SOLVER = 1e-9
+_LARGEST = 1e70
+# Cross-products serve while the smallest eigenvalue of their correlation matrix stays above these.
+_DENSE_EIGENVALUE = 5e-3
+_SPARSE_EIGENVALUE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The factor `r` of the `kept` columns, the rounding error of each, and how it was found."""
+
+    kept: Array
+    r: Array
+    noise: Array
+    from_products: bool
+
+
+def factorise(columns: Columns, order: Array, n_exogenous: int) -> Factor:
+    """Factor the stored columns in the given order, dropping exogenous ones that earlier ones span.
+
+    A column of extreme size raises an `OverflowError` that holds its number.
+    """
+    rows = columns.rows
+    with np.errstate(over="ignore", invalid="ignore"):
+        if rows.n_sparse:
+            factor = _from_sparse_products(columns, order, n_exogenous)
+        else:
+            factor = None if rows.prefers_one_pass else _from_products(columns, order, n_exogenous)
+        return factor or _from_householder(columns, order, n_exogenous)
+
+
+def _from_products(columns: Columns, order: Array, n_exogenous: int) -> Factor | None:
+    dense = columns.swept_dense()
+
+    def visit(blocks: Iterator[Block]) -> list[Array]:
+        totals = [np.zeros(()), np.zeros(())]
+        for block in blocks:
+            values = block.whiten(dense(block))
+            totals = add_each(totals, [values @ values.T, _total_mass(block)])
+        return totals
+
+    gram, mass = columns.rows.scan(visit, add_each)
+    gram = gram[np.ix_(order, order)]
+    scale = np.sqrt(np.diag(gram))
+    if not np.all(np.isfinite(scale) & (scale > 0)):
+        return None
+    if np.linalg.eigvalsh(gram / np.outer(scale, scale))[0] < _DENSE_EIGENVALUE:
+        return None
+    return _reveal_rank(columns, order, n_exogenous, np.linalg.cholesky(gram).T, float(mass), True)
+
+
+def _from_householder(columns: Columns, order: Array, n_exogenous: int) -> Factor:
+    if columns.rows.n_sparse:
+        variables: Variables = columns.combine(np.eye(len(columns.rows.shift) + columns.rows.n_sparse)[:, order])
+    else:
+        dense = columns.swept_dense()
+        variables = lambda block: dense(block)[order]  # noqa: E731
+
+    def merge(left: tuple[Array, float], right: tuple[Array, float]) -> tuple[Array, float]:
+        return linalg.triangle(np.vstack([left[0], right[0]])), left[1] + right[1]
+
+    def visit(blocks: Iterator[Block]) -> tuple[Array, float]:
+        # Merging in a balanced tree keeps the rounding error from growing with the number of blocks.
+        stack: list[tuple[Array, float]] = []
+        for count, block in enumerate(blocks, start=1):
+            stack.append((linalg.triangle(block.whiten(variables(block)).T), _total_mass(block)))
+            for _ in range((count & -count).bit_length() - 1):
+                stack.append(merge(stack.pop(), stack.pop()))
+        while len(stack) > 1:
+            stack.append(merge(stack.pop(), stack.pop()))
+        return stack[0] if stack else (np.zeros((len(order), len(order))), 0.0)
+
+    r, mass = columns.rows.scan(visit, merge, width=len(order))
+    return _reveal_rank(columns, order, n_exogenous, r, mass, False)
+
+
+def _reveal_rank(
+    columns: Columns, order: Array, n_exogenous: int, r: Array, mass: float, from_products: bool
+) -> Factor:
+    _check_range(np.abs(r).max(axis=0), order)
+    noise = _noise(columns, order, linalg.norms(r), mass)
+    kept, r = linalg.independent_columns(r, noise, n_exogenous)
+    return Factor(kept, r, noise[kept], from_products)
+
+
+def _check_range(sizes: Array, order: Array) -> None:
+    """Variances are ratios of squares, which must stay within floating point."""
+    outside = ~((sizes < _LARGEST) & ((sizes > 1 / _LARGEST) | (sizes == 0)))
+    if outside.any():
+        raise OverflowError(int(order[np.argmax(outside)]))
+
+
+def _noise(columns: Columns, order: Array, swept_norms: Array, mass: float) -> Array:
+    """The rounding error of each column, which goes by its size before shifting and sweeping."""
+    rows = columns.rows
+    size = swept_norms
+    if rows.effects:
+        explained = columns.absorber.totals @ columns.dense_effects**2
+        if rows.n_sparse:
+            explained = np.append(explained, columns.sparse_sums[1] ** 2)
+        size = size + np.sqrt(explained[order])
+    offset = np.abs(np.append(rows.shift, np.zeros(rows.n_sparse)))[order] * np.sqrt(mass)
+    return (_SOLVER if len(rows.effects) > 1 else _ROUNDING) * size + _ROUNDING * offset
+
+
+def _from_sparse_products(columns: Columns, order: Array, n_exogenous: int) -> Factor | None:
+    """Cholesky on the exogenous columns, then a pass that corrects the others and checks what was dropped."""
+    gram, squares, mass = _sparse_gram(columns, order)
+    _check_range(np.sqrt(squares), order)
+    noise = _noise(columns, order, np.sqrt(np.abs(np.diag(gram))), mass)
+    kept, top = linalg.cholesky_skipping(gram, np.maximum(1e-10 * squares, noise**2)[:n_exogenous])
+    del gram
+    corner, scale = top.take(kept, axis=1), linalg.nonzero(np.sqrt(squares))
+    if _smallest_eigenvalue(corner, scale[kept]) < _SPARSE_EIGENVALUE:
+        return None
+
+    # One random blend stands for all dropped columns: it is spanned only if each of them is.
+    outcomes = np.arange(n_exogenous, len(order))
+    dropped = np.setdiff1d(np.arange(n_exogenous), kept)
+    targets = np.zeros((len(order), len(outcomes) + 1))
+    targets[outcomes, np.arange(len(outcomes))] = 1
+    targets[dropped, -1] = np.random.default_rng(0).uniform(1, 2, len(dropped)) / scale[dropped]
+    targets[kept] = -linalg.solve_upper(corner, top @ targets)
+    residual_root, products = _residual_pass(columns, order, targets)
+    correction = linalg.solve_upper(corner, products[kept], transposed=True)
+    unexplained = np.sum(residual_root[:, -1] ** 2) - np.sum(correction[:, -1] ** 2)
+    if unexplained > (1e-11 + np.abs(targets[:, -1]) @ noise) ** 2:
+        return None
+
+    width = len(kept) + len(outcomes)
+    r = np.zeros((width, width))
+    r[: len(kept), : len(kept)] = corner
+    r[: len(kept), len(kept) :] = top[:, outcomes] + correction[:, :-1]
+    r[len(kept) :, len(kept) :] = residual_root[:-1, :-1]
+    kept = np.append(kept, outcomes)
+    return Factor(kept, r, np.maximum(noise, 1e-11 * scale)[kept], True)
+
+
+def _sparse_gram(columns: Columns, order: Array) -> tuple[Array, Array, float]:
+    """The swept cross-products, the sums of squares that bound their error, and the total weight."""
+    dense = columns.swept_dense()
+
+    def with_ones(block: Block) -> Array:
+        return np.vstack([dense(block), np.ones(block.size)])
+
+    [(dense_dense, mixed, sparse_sparse)] = columns.sparse_products(
+        with_ones, lambda block: block.sparse, lambda block: block.mass
+    )
+    squares = np.append(np.diag(dense_dense)[:-1], sparse_sparse.diagonal())
+    if columns.rows.effects:
+        sparse_sparse = sparse_sparse - columns.absorber.explained(*columns.sparse_sums)
+    blocks = [[dense_dense[:-1, :-1], mixed[:, :-1].T], [mixed[:, :-1], sparse_sparse]]
+    gram = sparse.bmat([[sparse.csr_matrix(part) for part in row] for row in blocks], format="csr")
+    return gram[order][:, order].toarray(), squares[order], dense_dense[-1, -1]
+
+
+def _residual_pass(columns: Columns, order: Array, coefficients: Array) -> tuple[Array, Array]:
+    """The triangular factor of some combinations, and their cross-products with every column."""
+    spread = np.zeros((len(columns.rows.shift) + columns.rows.n_sparse, coefficients.shape[1]))
+    spread[order] = coefficients
+    residuals, dense = columns.combine(spread), columns.swept_dense()
+
+    def merge(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        return linalg.triangle(np.vstack([left[0], right[0]])), left[1] + right[1]
+
+    def visit(blocks: Iterator[Block]) -> tuple[Array, Array]:
+        total = np.zeros((0, len(residuals))), np.zeros(spread.shape)
+        for block in blocks:
+            values = residuals(block)
+            weighted = block.weigh(values).T
+            products = np.vstack([dense(block) @ weighted, block.sparse.T @ weighted])
+            total = merge(total, (linalg.triangle(block.whiten(values).T), products))
+        return total
+
+    root, products = columns.rows.scan(visit, merge)
+    return root, products[order]
+
+
+def _smallest_eigenvalue(r: Array, scale: Array) -> float:
+    """Estimate that of the scaled cross-products, by inverse iteration."""
+    vector, growth = np.random.default_rng(0).normal(size=len(r)), 1.0
+    for _ in range(3 if len(r) else 0):
+        vector = scale * linalg.solve_upper(r, linalg.solve_upper(r, scale * vector, transposed=True))
+        growth = float(np.linalg.norm(vector))
+        vector /= growth
+    return 1 / growth
+
+
+def _total_mass(block: Block) -> float:
+    return float(block.size if block.weights is None and block.counts is None else block.mass.sum())

@@ -1,1 +1,0 @@
-"""Arrays to arrays: the factorisation, the estimators and the covariances of scores."""

@@ -1,0 +1,1 @@
+"""The user's table to clean columns and a sample."""

@@ -1,0 +1,174 @@
+"""Which rows are used, at what weight, and why the others are not."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivformula.algebra.rows import Array, Labels, is_nested
+from ivformula.data import values as read
+from ivformula.data.evaluate import Inputs, check_finite
+from ivformula.data.frame import Frame
+from ivformula.errors import DataError, MissingDataError, OptionError, counted, listing
+
+OUTSIDE_SUBSET = "outside the subset"
+MISSING = "with missing values"
+ZERO_WEIGHT = "with zero weight"
+SINGLETON = "alone in a level of an absorbed effect"
+EXACTLY_FITTED = "fitted exactly by the instruments (leverage 1)"
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The used rows of a frame. `positions` is None where all are used; `dropped` counts the rest by reason."""
+
+    frame: Frame
+    positions: Array | None = None
+    subset: Array | None = None
+    weights: Array | None = None
+    counts: Array | None = None
+    dropped: dict[str, int] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.frame) if self.positions is None else len(self.positions)
+
+    @property
+    def nobs(self) -> float:
+        return float(len(self) if self.counts is None else self.counts.sum())
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index if self.positions is None else self.frame.index[self.positions]
+
+    def without(self, unwanted: Array, reason: str) -> tuple[Sample, Array]:
+        """Drop some rows; also return where the remaining ones stood."""
+        keep = np.flatnonzero(~unwanted)
+        smaller = replace(
+            self,
+            positions=keep if self.positions is None else self.positions[keep],
+            weights=None if self.weights is None else self.weights[keep],
+            counts=None if self.counts is None else self.counts[keep],
+            dropped={**self.dropped, reason: self.dropped.get(reason, 0) + len(self) - len(keep)},
+        )
+        return smaller, keep
+
+    def column(self, given: Any, what: str) -> pd.Series:
+        """A column's name or given values, on the used rows."""
+        return self.frame.line_up(given, what, self.positions, self.subset)
+
+    def is_values(self, given: Sequence[Any]) -> bool:
+        """Whether a list holds a value for each row, and not names or arrays."""
+        if not len(given) or np.ndim(given[0]) or all(isinstance(x, str) and x in self.frame.keys for x in given):
+            return False
+        return len(given) > 8 or len(given) in (len(self), len(self.frame))
+
+    def groupings(self, sets: Sequence[Sequence[tuple[str, Any]]]) -> list[Labels]:
+        """The grouping by each set of named variables. A missing label on a used row is an error."""
+        single: dict[str, Labels] = {}
+        for name, given in (pair for variables in sets for pair in variables):
+            if name not in single:
+                single[name] = read.compact(read.as_labels(self.column(given, name), name))
+                if (missing := read.missing_rows(single[name])) is not None:
+                    raise missing_labels(name, int(missing.sum()))
+        names = [[name for name, _ in variables] for variables in sets]
+        return [read.cross([single[name] for name in group], "^".join(group)) for group in names]
+
+    def is_nested(self, effect: Labels, groups: Labels) -> bool:
+        return is_nested(effect, groups)
+
+
+def missing_labels(name: str, count: int) -> MissingDataError:
+    return MissingDataError(f"{name} is missing on {counted(count, 'used row')}. Fill it in, or drop those rows.")
+
+
+def no_rows(dropped: dict[str, int], incomplete: Sequence[str] = ()) -> DataError:
+    reasons = listing(f"{count:,} {reason}" for reason, count in dropped.items() if count)
+    columns = f" Values are missing in {listing(incomplete)}." if incomplete else ""
+    return DataError(f"No rows are left to fit. Rows dropped: {reasons}.{columns}")
+
+
+def subset_of(frame: Frame, subset: Any) -> Sample:
+    """Apply a boolean mask, or index labels as `.loc` takes them."""
+    if subset is None:
+        return Sample(frame)
+    if isinstance(subset, str) or not (isinstance(subset, slice) or callable(subset) or np.ndim(subset) == 1):
+        raise OptionError("subset must be a boolean mask or index labels, such as df.age > 30 or df.eval(...).")
+    subset = subset(frame.table) if callable(subset) else subset
+    entries = None if isinstance(subset, slice) else pd.Series(subset)
+    if entries is not None and pd.api.types.infer_dtype(entries) == "boolean":
+        positions = np.flatnonzero(frame.line_up(subset, "subset", None).to_numpy(dtype=bool, na_value=False))
+    else:
+        if entries is not None and len(entries) == len(frame) > 2 and entries.isin([0, 1]).all():
+            raise OptionError("subset holds only 0 and 1, which would be read as index labels. Use subset == 1.")
+        try:
+            located = pd.Series(np.arange(len(frame)), frame.index).loc[subset if entries is None else entries.array]
+        except KeyError as error:
+            raise OptionError(f"subset names rows that the index lacks: {error}") from None
+        positions = located.to_numpy()
+    return Sample(frame, positions, positions, dropped={OUTSIDE_SUBSET: len(frame) - len(np.unique(positions))})
+
+
+def complete_rows(
+    sample: Sample, inputs: Inputs, weights: Any, freq_weights: Any, missing: str
+) -> tuple[Sample, Inputs]:
+    """Drop rows with a missing value or a zero weight, by one positional mask."""
+    keep: Array | None = None
+
+    def drop(unwanted: Array, reason: str, names: Sequence[str]) -> None:
+        nonlocal sample, keep
+        if reason == MISSING and missing != "drop":
+            raise MissingDataError(
+                f"Values are missing in {listing(names)}, on {counted(unwanted.sum(), 'row')}. "
+                "Pass missing='drop' to leave those rows out."
+            )
+        sample, remaining = sample.without(unwanted, reason)
+        keep = remaining if keep is None else keep[remaining]
+
+    if masks := inputs.missing:
+        drop(np.logical_or.reduce(list(masks.values())), MISSING, list(masks))
+    given = {"weights": weights, "freq_weights": freq_weights}
+    names = {kind: value if isinstance(value, str) else kind for kind, value in given.items() if value is not None}
+    numbers = {kind: read.as_numbers(sample.column(given[kind], name), name).copy() for kind, name in names.items()}
+    if numbers:
+        sample = replace(sample, weights=numbers.get("weights"), counts=numbers.get("freq_weights"))
+        for kind, values in numbers.items():
+            _check_weights(values[~np.isnan(values)], names[kind], whole=kind == "freq_weights")
+        if incomplete := [names[kind] for kind, values in numbers.items() if np.isnan(values).any()]:
+            drop(np.isnan(sum(numbers.values())), MISSING, incomplete)
+        zero = np.logical_or.reduce([v == 0 for v in (sample.weights, sample.counts) if v is not None])
+        if zero.any():
+            drop(zero, ZERO_WEIGHT, [])
+    return sample, inputs.select(keep)
+
+
+def _check_weights(values: Array, name: str, whole: bool) -> None:
+    check_finite(name, values)
+    if np.any(values < 0):
+        raise DataError(f"{name} is negative on {counted(int(np.sum(values < 0)), 'row')}. Weights must be 0 or more.")
+    if whole and np.any(values % 1):
+        raise DataError(
+            f"{name} holds {values[values % 1 != 0][0]:g}, but frequency weights count rows. "
+            "For other weights, use weights=."
+        )
+
+
+def singleton_rows(effects: Sequence[Labels], counts: Array | None) -> Array | None:
+    """The rows that are alone in a level, or become so as others go; None if there are none."""
+    size = len(effects[0].row_codes)
+    codes, alive = [effect.row_codes for effect in effects], np.arange(size)
+    while True:
+        sizes = [np.bincount(code, counts) for code in codes]
+        if not any(np.any(level_sizes == 1) for level_sizes in sizes):
+            break
+        keep = np.logical_and.reduce([(s != 1)[code] for s, code in zip(sizes, codes, strict=True)])
+        codes, alive = [code[keep] for code in codes], alive[keep]
+        counts = None if counts is None else counts[keep]
+    if len(alive) == size:
+        return None
+    alone = np.ones(size, dtype=bool)
+    alone[alive] = False
+    return alone

@@ -1,0 +1,1 @@
+"""A Dask DataFrame as a source of row blocks."""

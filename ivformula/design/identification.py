@@ -1,0 +1,147 @@
+"""Refuse models that are not identified, and warn of those that are probably not what was meant."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ivformula.algebra import linalg
+from ivformula.algebra.rows import MemoryRows
+from ivformula.algebra.system import System
+from ivformula.data.variables import Variable
+from ivformula.design.design import Design
+from ivformula.design.matrix import Coding
+from ivformula.errors import CollinearityWarning, DataError, FormulaError, IdentificationError, counted, listing, warn
+from ivformula.estimators.kclass import canonical_directions
+from ivformula.formula.dialects import IVFormula
+from ivformula.formula.terms import Factor, Term
+
+_TWO_PART_HINT = (
+    " `y ~ a | b` is read as a instrumented by b, with the controls repeated in both parts;"
+    " to absorb an effect in OLS, write `y ~ w | firm | 0`."
+)
+
+
+def check_roles(formula: IVFormula, variables: Mapping[Factor, Variable]) -> None:
+    """Look for the outcome on the right, and for endogenous variables among the exogenous terms."""
+
+    def columns(term: Term) -> frozenset[str]:
+        return frozenset().union(*(variables[factor].columns for factor in term.factors))
+
+    outcome = variables[formula.outcome].columns
+    endogenous = {term: columns(term) for term in formula.endogenous}
+    for term in (*formula.terms, *formula.absorbed):
+        used = columns(term)
+        if formula.outcome in term.factors or (len(outcome) == 1 and outcome <= used):
+            raise FormulaError(f"The outcome {formula.outcome.text} is also on the right, in {term}. Remove it there.")
+        x = None if term in endogenous else next((x for x, own in endogenous.items() if own <= used), None)
+        if x is not None:
+            z = formula.instruments[0] if formula.instruments else "z"
+            others = ":".join(sorted(used - endogenous[x]))
+            example = f"{x} + {x}:{others} ~ {z} + {z}:{others}" if others else f"{x} + {term} ~ {z} + I({z}**2)"
+            if term in formula.instruments:
+                warn(f"The instrument {term} is built from the endogenous {x}, so it is unlikely to be valid.")
+            else:
+                warn(f"{term} is built from the endogenous {x} but is not instrumented. Write `{example}`.")
+
+
+def dropped_columns(formula: IVFormula, coding: Coding, system: System, names: Sequence[str]) -> tuple[str, ...]:
+    """The collinear columns, and the terms that gave no column at all."""
+    kept, pieces = set(system.stored.tolist()), coding.pieces
+    columns = [names[column] for piece in pieces for column in piece.columns if column not in kept]
+    coded = {(piece.role, piece.term) for piece in pieces if piece.width}
+    for term in formula.endogenous:
+        if ("endogenous", str(term)) not in coded:
+            raise IdentificationError(
+                f"The endogenous term {term} is constant or is spanned by the controls, so its effect is not "
+                "identified. Remove it from the controls, or check the sample."
+            )
+    parts = {"control": formula.controls, "instrument": formula.instruments}
+    empty = [str(term) for role, terms in parts.items() for term in terms if (role, str(term)) not in coded]
+    return (*columns, *empty)
+
+
+def check_design(formula: IVFormula, design: Design) -> None:
+    """Check the names, counts and ranks, then name what was dropped."""
+    _check_names(design.named(slice(0, -1)))
+    if design.dropped_columns and design.system.df_resid > 0:
+        _check_constant_instruments(design)
+    check_identified(design, _TWO_PART_HINT if formula.two_part else "")
+    if design.dropped_columns:
+        warn(describe_dropped(design), CollinearityWarning)
+
+
+def describe_dropped(design: Design) -> str:
+    if not design.dropped_columns:
+        return ""
+    absorbed = f" or absorbed by {listing(effect.name for effect in design.effects)}" if design.effects else ""
+    return f"Dropped as collinear{absorbed}: {listing(design.dropped_columns, 20)}."
+
+
+def check_identified(design: Design, hint: str = "") -> None:
+    system = design.system
+    if system.df_resid <= 0:
+        raise DataError(
+            f"{counted(system.nobs, 'row')} cannot fit {counted(system.nobs - system.df_resid, 'coefficient')} "
+            "and an error variance. Use fewer terms or more rows."
+        )
+    if not system.n_regressors:
+        raise IdentificationError(f"The model has no regressor. {describe_dropped(design)}".strip())
+    if system.n_instruments < system.n_endogenous:
+        raise IdentificationError(
+            f"The model is under-identified: {counted(system.n_endogenous, 'endogenous regressor')} "
+            f"({listing(design.endogenous)}) but {counted(system.n_instruments, 'excluded instrument')} "
+            f"({listing(design.instruments)}). Add instruments, or move regressors to the controls. "
+            f"{describe_dropped(design)}{hint}".strip()
+        )
+    if system.n_endogenous:
+        _check_first_stage(design)
+
+
+def _check_names(names: Sequence[str]) -> None:
+    if len(set(names)) < len(names):
+        [(name, _)] = Counter(names).most_common(1)
+        raise FormulaError(f"Two different columns of the model are both named {name}. Rename one in the data.")
+
+
+def _check_constant_instruments(design: Design) -> None:
+    rows, coding = design.system.columns.rows, design.coding
+    pieces = [piece for piece in coding.pieces if piece.role == "instrument"]
+    terms = Counter(piece.term for piece in pieces)
+    for piece in (piece for piece in pieces if terms[piece.term] == 1):
+        constant = piece.width == 0 and len(piece.factors) == 1
+        if piece.width == 1 and isinstance(rows, MemoryRows) and piece.start not in design.system.stored:
+            constant = not piece.is_sparse and np.ptp(rows.dense[piece.start]) == 0
+        if constant:
+            raise IdentificationError(
+                f"The instrument {piece.term} is constant on the used rows, so it predicts nothing. "
+                "Remove it, or check the subset and the missing values."
+            )
+
+
+def _check_first_stage(design: Design) -> None:
+    system, k = design.system, design.system.n_controls
+    on_controls = linalg.solve_upper(system.r[:k, :k], system.r[:k, system.x])
+    noise = system.noise[system.x] + system.noise[:k] @ np.abs(on_controls)
+    partialled = linalg.triangle(system.r[k:, system.x])
+    kept, _ = linalg.independent_columns(partialled, noise, len(noise))
+    if len(kept) < len(noise):
+        name = design.endogenous[int(np.setdiff1d(np.arange(len(noise)), kept)[0])]
+        effects = f", the absorbed {listing(effect.name for effect in design.effects)}" if design.effects else ""
+        raise IdentificationError(
+            f"The endogenous regressor {name} is constant or collinear with the controls{effects} or the other "
+            "endogenous regressors, so its effect is not identified. Remove the term that repeats it."
+        )
+    lengths = linalg.norms(partialled)
+    cosines, _, directions = canonical_directions(system, system.x)
+    if cosines[-1] <= max(1e-11, noise @ np.abs(directions[:, -1])):
+        involved = np.abs(directions[:, -1]) * lengths > 1e-6
+        names = [name for name, flag in zip(design.endogenous, involved, strict=True) if flag]
+        raise IdentificationError(
+            f"There is no first stage: given the controls, the instruments ({listing(design.instruments)}) do not "
+            f"predict {'a combination of ' if len(names) > 1 else ''}{listing(names)}. Use other instruments."
+        )
+    exact = linalg.norms(system.r[system.xy, system.x]) <= np.maximum(1e-9 * lengths, noise)
+    if exact.any():
+        names = [name for name, flag in zip(design.endogenous, exact, strict=True) if flag]
+        warn(f"The instruments predict {listing(names)} exactly, so it is treated as exogenous: this is OLS.")

@@ -1,0 +1,1 @@
+"""A file for each estimator, with its options and its arithmetic."""

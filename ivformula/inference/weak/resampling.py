@@ -1,0 +1,99 @@
+"""Wild cluster samples, reduced to sums by cluster so that a draw never touches the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivformula.algebra.linalg import check_memory
+from ivformula.algebra.rows import Array, Labels, add_by_group, is_nested, members
+from ivformula.errors import TooLargeError
+from ivformula.inference.reduced_form import ReducedForm
+from ivformula.progress import tracked
+
+MAX_CLUSTERS = 1_000
+WEIGHTS = {"rademacher": np.array([-1.0, 1.0]), "webb": np.sqrt([1.5, 1, 0.5] * 2) * np.repeat([-1, 1], 3)}
+
+_PURPOSE = "The wild bootstrap"
+
+
+def draw_weights(n_clusters: int, draws: int, kind: str, seed: int | np.random.Generator | None) -> Array:
+    """A row of cluster weights for each draw, the sample itself first. Few enough patterns are all listed."""
+    support = WEIGHTS[kind]
+    check_memory(2.0 * draws * n_clusters, "The bootstrap weights", "Use fewer draws.")
+    if kind == "rademacher" and 2**n_clusters <= draws + 1:
+        return 1.0 - 2 * (np.arange(2**n_clusters)[:, None] >> np.arange(n_clusters) & 1)
+    picks = np.random.default_rng(seed).integers(len(support), size=(draws, n_clusters), dtype=np.int8)
+    return np.vstack([np.ones(n_clusters), support[picks]])
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterSums:
+    """The reduced form's columns Y and their fitted values F, each cut into clusters.
+
+    With U = [Q_z, V] the instruments and reduced-form residuals, `response[j, h, g]` is the sum over cluster
+    g of U times the part of source j that lies in cluster h, once the controls and effects are taken out of
+    it again. `sources` gives Y, then F, in terms of U; `instruments[g]` is Q_z'Q_z within cluster g.
+    """
+
+    sources: Array
+    response: Array
+    instruments: Array
+
+    @classmethod
+    def of(cls, form: ReducedForm, clusters: Labels) -> ClusterSums:
+        system, size, count = form.system, form.n_instruments, len(clusters)
+        rows, k, n_columns = system.memory(_PURPOSE), system.n_controls, form.n_endogenous + 1
+        if count > MAX_CLUSTERS:
+            raise TooLargeError(
+                f"{clusters.name} has {count:,} clusters; the bootstrap is for few, at most {MAX_CLUSTERS:,}. "
+                "With this many, use weak_iv_test and weak_iv_conf_set."
+            )
+        width = size + n_columns
+        crossed = [] if all(is_nested(effect, clusters) for effect in rows.effects) else list(rows.effects)
+        n_values = count * width * (2 * n_columns * count + k + width + 2 * sum(map(len, crossed)))
+        check_memory(n_values, _PURPOSE, "Use fewer instruments or clusters.")
+        sources = np.vstack([np.tile(form.coefficients, 2), np.eye(n_columns, 2 * n_columns)])
+        variables = system.variables(
+            np.hstack([system.orthonormal(slice(None)), system.net_of(system.n_exogenous, form.columns)])
+        )
+
+        products = np.zeros((count, k + width, width))
+        by_level = [np.zeros((count, width, len(effect))) for effect in crossed]
+        for g, positions in enumerate(members(clusters)):
+            for start in range(0, len(positions), 8192):
+                block = rows.block(positions[start : start + 8192])
+                values = variables(block)
+                weighted = block.weigh(values[k:])
+                products[g] += values @ weighted.T
+                for sums, codes in zip(by_level, block.effects, strict=False):
+                    add_by_group(sums[g], codes, weighted)
+
+        controls = products[:, :k]
+        response = -np.einsum("hcj,gca->jhga", controls @ sources, controls, optimize=True)
+        response[:, np.arange(count), np.arange(count)] += (products[:, k:] @ sources).transpose(2, 0, 1)
+        if crossed:
+            sums = np.concatenate(by_level, axis=2)
+            for part, source in zip(response, sources.T, strict=True):
+                part -= np.tensordot(system.columns.absorber.solve((source @ sums).T, np.ones(count)), sums, (0, 2))
+        return cls(sources, response, products[:, k : k + size, :size])
+
+    def moments(self, weights: Array, sources: slice) -> Array:
+        """Q_z times each source in each draw, summed by cluster: indexed by draw, source, instrument, cluster."""
+        response = self.response[sources, :, :, : self.instruments.shape[1]].transpose(1, 0, 3, 2)
+        return np.tensordot(weights, response, 1)
+
+    def products(self, weights: Array) -> Array:
+        """The cross-products of the resampled sources, each with weights of its own by draw and cluster."""
+        pairs = (self.response @ self.sources).transpose(0, 1, 3, 2)
+        left = np.stack([np.tensordot(weights[:, j], part, 1) for j, part in enumerate(pairs)], axis=1)
+        return np.einsum("bjkg,bkg->bjk", left, weights)
+
+
+def by_chunks(weights: Array, reduce: Callable[[Array], list[Array]]) -> list[Array]:
+    """Reduce the draws a few at a time, and join what comes back."""
+    chunks = np.array_split(weights, max(weights.size // 16_000, 1))
+    parts = [reduce(chunk) for chunk in tracked(chunks, len(chunks), _PURPOSE)]
+    return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]

@@ -1,0 +1,138 @@
+import copy
+import gzip
+import io
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import ivformula as ivf
+from ivformula import errors, saving
+from tests.samples import ONE, close, diagnostics, fit, same_fit, sample
+
+STORED = Path(__file__).parent / "files"
+
+
+def every_kind():
+    """Results that between them hold every record of the saved format."""
+    df = sample(units=8, periods=12, strength=3).assign(
+        d=lambda df: df.x > 3.3, z=lambda df: df.z1 > 0, high=lambda df: df.w2 > 0
+    )
+    return {
+        "liml": ivf.ivliml("y ~ center(w1) + a | x ~ z1 + z2", df, weights="wt").fit(cluster="g", fuller=1),
+        "gmm": ivf.ivgmm("y ~ w1 | g + a^high | x ~ z1 + z2", df).fit("HAC", {"maxlags": 2}),
+        "jive": ivf.ivjive("y ~ w1 | x ~ z1 + z2", df, subset=df.t > 0).fit("cshnw"),
+        "control": ivf.ControlFunction.from_formula(ONE, df).fit(heterogeneous=True),
+        "kappa": ivf.LATE.from_formula("y ~ w1 | d ~ z", df).fit(),
+        "saturated": ivf.LATE.from_formula("y ~ high | d ~ z", df).fit(method="saturated"),
+        "arrays": ivf.IV2SLS(df.y.to_numpy(), df[["x", "w1"]].to_numpy(), df[["w1", "z1", "z2"]].to_numpy()).fit(),
+    }
+
+
+def check_whole(loaded, fresh):
+    assert type(loaded._results) is type(fresh._results)
+    close(loaded.tidy().iloc[:, 1:], fresh.tidy().iloc[:, 1:], 1e-6)
+    close(loaded.with_covariance("HC1").bse, fresh.with_covariance("HC1").bse, 1e-6)
+    assert str(loaded.summary()) == str(fresh.summary())
+    if hasattr(fresh, "predict") and hasattr(fresh.model, "formula"):
+        close(loaded.predict(fresh.model.data.frame), fresh.predict(fresh.model.data.frame), 1e-6)
+        close(loaded.with_covariance(cluster="t").bse, fresh.with_covariance(cluster="t").bse, 1e-6)
+        close(diagnostics(loaded), diagnostics(fresh), 1e-5)
+    if hasattr(fresh, "shares"):
+        close(loaded.complier_means("w2"), fresh.complier_means("w2"), 1e-6)
+
+
+def test_a_round_trip():
+    for results in every_kind().values():
+        check_whole(pickle.loads(pickle.dumps(results)), results)
+
+
+@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
+def test_stored_files_of_every_version_load(version):
+    with gzip.open(STORED / f"format_{version}.pickle.gz") as file:
+        stored = ivf.load(file)
+    for name, fresh in every_kind().items():
+        check_whole(stored[name], fresh)
+        assert str(stored[f"{name} without data"].summary()) == str(fresh.summary())
+
+
+def test_files_name_no_private_class():
+    strings = {arg for _, arg, _ in pickletools.genops(pickle.dumps(every_kind())) if isinstance(arg, str)}
+    assert {name for name in strings if name.startswith(("ivformula", "pandas", "scipy", "formulaic"))} == {
+        "ivformula.saving"
+    }
+
+
+def test_a_newer_format_is_refused(df, monkeypatch):
+    monkeypatch.setattr(saving, "FORMAT_VERSION", 99)
+    saved = pickle.dumps(fit("2sls", ONE, df))
+    monkeypatch.undo()
+    with pytest.raises(errors.IVError, match="Upgrade"):
+        pickle.loads(saved)
+
+
+def squash(values):
+    return np.tanh(values)
+
+
+def test_a_new_process_can_summarise_and_predict(df, tmp_path):
+    def shifted(values):
+        return squash(values + 1)
+
+    results = ivf.iv2sls("y ~ shifted(w1) + squash(w2) + scale(wt) + a | x ~ z1", df).fit(cluster="g")
+    results.save(tmp_path / "fit.pickle", remove_data=True)
+    df.head(3).to_csv(tmp_path / "new.csv")
+    script = """
+import pickle, pandas
+results = pickle.load(open("fit.pickle", "rb"))
+print(results.summary(), "\\n", *results.predict(pandas.read_csv("new.csv")))
+"""
+    shown = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
+    ).stdout
+    assert str(results.summary()) in shown
+    close(np.array(shown.split()[-3:], float), results.fittedvalues[:3])
+
+
+def test_removing_data_leaves_nothing_that_grows_with_the_rows():
+    sizes = []
+    for periods in (20, 400):
+        file = io.BytesIO()
+        fit("two-step", "y ~ w1 + a | g | x ~ z1 + z2", sample(periods=periods), "panel", weights="wt").save(
+            file, remove_data=True
+        )
+        sizes.append(file.tell())
+    assert sizes[1] < sizes[0] + 200
+
+
+def test_any_table_survives(df):
+    df = df.assign(
+        kind=pd.Categorical(df.a, ["r", "q", "p"], ordered=True),
+        whole=df.b.astype("Int64").where(df.t > 0),
+        when=pd.to_datetime(df.t, unit="D", utc=True),
+        text=df.a.astype("string"),
+    )
+    formula = "y ~ kind + C(whole) | x ~ z1"
+    for data in (df.set_index(["g", "text"]), pl.from_pandas(df)):
+        results = ivf.iv2sls(formula, data).fit()
+        loaded = copy.deepcopy(results)
+        same_fit(loaded.with_covariance(cluster=["when"]), results.with_covariance(cluster="when"))
+        assert loaded.resid.index.tolist() == results.resid.index.tolist()
+        close(loaded.predict(df), results.predict(df))
+    same_fit(pickle.loads(pickle.dumps(results.model)).fit(), results)
+
+
+if __name__ == "__main__":
+    fits = every_kind()
+    for name, results in every_kind().items():
+        results.remove_data()
+        fits[f"{name} without data"] = results
+    # Mode "x": the file of a released version is never written again.
+    with gzip.open(STORED / f"format_{saving.FORMAT_VERSION}.pickle.gz", "xb") as file:
+        pickle.dump(fits, file, protocol=4)
