@@ -16,7 +16,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from ivformula.algebra.linalg import cholesky_skipping, invert_upper, nonzero, norms
-from ivformula.algebra.rows import Array, Labels, Rows, indicators
+from ivformula.algebra.rows import Array, Block, Labels, Layer, Rows, Variables, layer_columns, layers_of
 from ivformula.algebra.solvers import conjugate_gradients, converge, refinement
 from ivformula.errors import ConvergenceError, TooLargeError, listing
 
@@ -27,13 +27,18 @@ _MAX_FACTOR_FLOPS = 1e11
 
 
 class Absorber:
-    """Solves D'WD a = b for the dummies D of all effects, their levels stacked in formula order."""
+    """Solves D'WD a = b for the columns D of all effects, stacked by layer in formula order.
+
+    `totals` is the diagonal of D'WD, which is all there is to it within one effect.
+    """
 
     def __init__(self, rows: Rows, totals: Array) -> None:
         self.rows, self.totals = rows, totals
-        self.starts = np.cumsum([0, *map(len, rows.effects)])
-        self.largest = int(np.argmax(np.diff(self.starts)))
-        self.main = slice(self.starts[self.largest], self.starts[self.largest + 1])
+        self.starts = np.cumsum([0, *(len(effect) for effect in rows.effects for _ in range(effect.n_layers))])
+        self.largest = int(np.argmax([effect.n_columns for effect in rows.effects]))
+        first = sum(effect.n_layers for effect in rows.effects[: self.largest])
+        self._main_layers = slice(first, first + rows.effects[self.largest].n_layers)
+        self.main = slice(self.starts[first], self.starts[self._main_layers.stop])
         self.rest = np.delete(np.arange(len(totals)), self.main)
         self.reciprocal = np.where(totals > 0, 1 / nonzero(totals), 0.0)
 
@@ -60,43 +65,50 @@ class Absorber:
             explained += sparse.csr_matrix(remaining.T @ effects)
         return explained
 
-    def leverage_by_codes(self) -> Callable[[Sequence[Array]], Array]:
-        """A function from some rows' codes to the diagonal of D (D'WD)^- D' on them."""
-        shares, largest = self.reciprocal[self.main], self.largest
-        if not len(self.rest):
-            return lambda codes: shares[codes[largest]]
+    def leverage(self) -> Variables:
+        """A function from a block to the diagonal of D (D'WD)^- D' on its rows."""
+        shares, main = self.reciprocal[self.main], self._main_layers
+        if len(self.rest):
+            return self._leverage
+        return lambda block: _own_leverage(block.layers[main], shares)
 
-        def leverage(codes: Sequence[Array]) -> Array:
-            chunks = ([code[i : i + 512] for code in codes] for i in range(0, len(codes[0]), 512))
-            squares = [norms(self._rest_basis(chunk).T) ** 2 for chunk in chunks]
-            return shares[codes[largest]] + np.concatenate(squares)
+    def basis(self, block: Block) -> Array:
+        """A matrix F, a row for each of a block's, with FF' = D (D'WD)^- D' on them."""
+        if isinstance(block, list):
+            layers = [Layer(codes, count) for codes, count in zip(block, np.diff(self.starts), strict=True)]
+        else:
+            layers = block.layers
+        main, rest = self._columns(layers)
+        present, local = np.unique(main.indices, return_inverse=True)
+        own = np.zeros((main.shape[0], len(present)))
+        own[np.arange(len(local)) // len(layers[self._main_layers]), local] = main.data
+        own *= np.sqrt(self.reciprocal[self.main][present])
+        return np.hstack([own, (rest - main @ self._link_means) @ self._schur_root]) if len(self.rest) else own
 
-        return leverage
+    def _leverage(self, block: Block) -> Array:
+        main, rest = self._columns(block.layers)
+        squares = [
+            norms(((rest[i : i + 512] - main[i : i + 512] @ self._link_means) @ self._schur_root).T) ** 2
+            for i in range(0, block.size, 512)
+        ]
+        return _own_leverage(block.layers[self._main_layers], self.reciprocal[self.main]) + np.concatenate(squares)
 
-    def basis(self, codes: Sequence[Array]) -> Array:
-        """A matrix F, a row for each of some rows, with FF' = D (D'WD)^- D' on them."""
-        present, local = np.unique(codes[self.largest], return_inverse=True)
-        main = np.zeros((len(local), len(present)))
-        main[np.arange(len(local)), local] = np.sqrt(self.reciprocal[self.main][codes[self.largest]])
-        return np.hstack([main, self._rest_basis(codes)]) if len(self.rest) else main
-
-    def _rest_basis(self, codes: Sequence[Array]) -> Array:
-        return (self._rest_dummies(codes) - self._link_means[codes[self.largest]]) @ self._schur_root
-
-    def _rest_dummies(self, codes: Sequence[Array]) -> Any:
-        others = [i for i in range(len(codes)) if i != self.largest]
-        return dummies([codes[i] for i in others], [len(self.rows.effects[i]) for i in others])
+    def _columns(self, layers: list[Layer]) -> tuple[Any, Any]:
+        """The columns of the largest effect, and of the others."""
+        main = self._main_layers
+        rest = layers[: main.start] + layers[main.stop :]
+        return layer_columns(layers[main]), layer_columns(rest) if rest else None
 
     @cached_property
     def _products(self) -> tuple[Any, Any]:
         """The other effects' cross-products with the largest, and with themselves."""
         rows = self.rows.in_memory("More than one absorbed effect")
-        codes, mass = [effect.row_codes for effect in rows.effects], rows.mass
-        rest = self._rest_dummies(codes)
-        links = indicators(codes[self.largest], len(rows.effects[self.largest]), mass).T.tocsr() @ rest
-        if len(codes) == 2:
+        main, rest = self._columns(layers_of(rows.effects))
+        weighted = rest if rows.weights is None and rows.counts is None else sparse.diags(rows.mass) @ rest
+        links = main.T.tocsr() @ weighted
+        if len(rows.effects) == 2:
             return links, sparse.diags(self.totals[self.rest]).tocsr()
-        return links, (rest.T.tocsr() @ (sparse.diags(mass) @ rest)).tocsr()
+        return links, rest.T.tocsr() @ weighted
 
     @property
     def _links(self) -> Any:
@@ -161,6 +173,14 @@ class Absorber:
                 "Absorb fewer effects, or check the weights for extreme values."
             )
         return solution
+
+
+def _own_leverage(layers: Sequence[Layer], shares: Array) -> Array:
+    """The diagonal of the projection on one effect, given the reciprocals of its columns' sums of squares."""
+    leverage = np.zeros(len(layers[0].codes))
+    for (codes, _, values), share in zip(layers, shares.reshape(len(layers), -1), strict=True):
+        leverage += share[codes] if values is None else share[codes] * values**2
+    return leverage
 
 
 def dummies(codes: Sequence[Array], counts: Sequence[int]) -> Any:

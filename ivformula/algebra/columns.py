@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ivformula.algebra.absorb import Absorber, dummies
+from ivformula.algebra.absorb import Absorber
 from ivformula.algebra.linalg import nonzero, norms
-from ivformula.algebra.rows import Array, Block, Labels, Rows, Variables, add_by_group, add_each, indicators
+from ivformula.algebra.rows import Array, Block, Labels, Rows, Variables, add_by_group, add_each, layer_columns, times
 
 _WIDE = 24
 
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    """Variables that are linear in the dense columns, the sparse columns and the effects' dummies.
+    """Variables that are linear in the dense columns, the sparse columns and each layer of the effects.
 
     `tame` marks columns so well conditioned that cross-products may be taken among them and transformed
     afterwards, where that is cheaper.
@@ -47,8 +47,8 @@ class Combination:
         values = self.dense.T @ block.dense
         if self.sparse is not None:
             values += (block.sparse @ self.sparse).T
-        for effect, codes in zip(self.effects, block.effects, strict=False):
-            values += effect.take(codes, axis=0).T
+        for effect, layer in zip(self.effects, block.layers, strict=False):
+            values += times(effect.take(layer.codes, axis=0).T, layer.values)
         return values
 
     @property
@@ -60,7 +60,7 @@ class Combination:
         """A block's sparse columns, then its effects' dummies."""
         if not self.effects:
             return block.sparse
-        return sparse.hstack([block.sparse, dummies(block.effects, list(map(len, self.effects)))], format="csr")
+        return sparse.hstack([block.sparse, layer_columns(block.layers)], format="csr")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +81,12 @@ class Columns:
     @cached_property
     def sparse_sums(self) -> tuple[Any, Array]:
         """The sums of each sparse column by level, and the columns' norms."""
-        sizes = list(map(len, self.rows.effects))
 
         def visit(blocks: Iterator[Block]) -> list[Any]:
             totals: list[Any] = [0, 0]
             for block in blocks:
-                pairs = zip(block.effects, sizes, strict=True)
-                sums = sparse.vstack([indicators(*pair, block.mass).T.tocsr() @ block.sparse for pair in pairs])
+                weighted = [layer._replace(values=times(block.mass, layer.values)) for layer in block.layers]
+                sums = layer_columns(weighted).T.tocsr() @ block.sparse
                 totals = add_each(totals, [sums, block.sparse.power(2).T @ block.mass])
             return totals
 
@@ -114,16 +113,16 @@ class Columns:
         return self.combine(np.eye(len(self.rows.shift)))
 
     def sums_by_level(self, weighted: Variables, count: int, groups: Sequence[Labels] = ()) -> tuple[Array, Array]:
-        """Add up variables that carry their weights within each level of each effect; also return their norms."""
-        sizes = list(map(len, self.rows.effects))
+        """Add up variables that carry their weights against each column of the effects; also return their norms."""
+        sizes = [len(effect) for effect in self.rows.effects for _ in range(effect.n_layers)]
 
         def visit(blocks: Iterator[Block]) -> list[Array]:
             totals, squares = [np.zeros((count, size)) for size in sizes], np.zeros(count)
             for block in blocks:
                 values = weighted(block)
                 squares += values**2 @ (1 / nonzero(block.mass))
-                for total, codes in zip(totals, block.effects, strict=True):
-                    add_by_group(total, codes, values)
+                for total, layer in zip(totals, block.layers, strict=True):
+                    add_by_group(total, layer.codes, times(values, layer.values))
             return [np.hstack(totals), squares]
 
         sums, squares = self.rows.scan(visit, add_each, groups=groups)
@@ -180,5 +179,10 @@ class Columns:
             return np.vstack([block.mass, block.weigh(block.dense)])
 
         sums, sizes = self.sums_by_level(mass_and_columns, 1 + len(self.rows.shift))
-        absorber = Absorber(self.rows, sums[:, 0].copy())
+        effects = self.rows.effects
+        masses = np.split(sums[:, 0], np.cumsum([effect.n_columns for effect in effects]))
+        totals = [
+            mass if e.slopes is None else e.slopes.totals.ravel() for e, mass in zip(effects, masses, strict=False)
+        ]
+        absorber = Absorber(self.rows, np.concatenate(totals))
         return absorber, absorber.solve(sums[:, 1:], sizes[1:])

@@ -17,11 +17,11 @@ def leverage_of(system: System, basis: Array) -> Variables:
     """
     variables, rows = system.variables(basis), system.columns.rows
     known = _wide_squares(rows, variables) if variables.wide and isinstance(rows, MemoryRows) else None
-    shares = system.columns.absorber.leverage_by_codes() if rows.effects else None
+    shares = system.columns.absorber.leverage() if rows.effects else None
 
     def leverage(block: Block) -> Array:
         squares = _squares(variables(block)) if known is None else known[block.rows]
-        return times(squares + shares(block.effects) if shares else squares, block.weights)
+        return times(squares + shares(block) if shares else squares, block.weights)
 
     return leverage
 

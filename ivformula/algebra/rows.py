@@ -5,12 +5,13 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from ivformula.algebra.slopes import Slopes
 from ivformula.errors import UndefinedError
 
 Array = NDArray[Any]
@@ -19,14 +20,26 @@ T = TypeVar("T")
 _CACHED_VALUES = 2**17
 
 
+class Layer(NamedTuple):
+    """A column for each of an effect's `n_levels`: its dummies, times `values` if these are slopes."""
+
+    codes: Array
+    n_levels: int
+    values: Array | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """A grouping of the rows. `codes` index `levels`; rows outside memory are coded by `columns` instead."""
+    """A grouping of the rows. `codes` index `levels`; rows outside memory are coded by `columns` instead.
+
+    As an absorbed effect it stands for its dummies, or with `slopes` for several layers of columns.
+    """
 
     name: str
     levels: Any
     codes: Array | None = None
     columns: tuple[str, ...] = ()
+    slopes: Slopes | None = None
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -36,6 +49,31 @@ class Labels:
         if self.codes is None:
             raise UndefinedError(f"This needs the labels of {self.name} for every row, which are not in memory.")
         return self.codes
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether the plain dummies are among the effect's columns, as its first layer."""
+        return self.slopes is None or self.slopes.constant
+
+    @property
+    def n_layers(self) -> int:
+        return 1 if self.slopes is None else len(self.slopes.totals)
+
+    @property
+    def n_columns(self) -> int:
+        return self.n_layers * len(self)
+
+    def layers(self, rows: slice | Array = slice(None)) -> list[Layer]:
+        codes = self.row_codes[rows]
+        slopes = [] if self.slopes is None else [values[rows] for values in self.slopes.values]
+        return [Layer(codes, len(self), values) for values in [*[None] * self.has_constant, *slopes]]
+
+    def with_slopes(self, given: Array, constant: bool, mass: Array | None) -> Labels:
+        return replace(self, slopes=Slopes.of(self.row_codes, len(self), given, constant, mass))
+
+    def weighted(self, mass: Array | None) -> Labels:
+        """The same effect under other weights."""
+        return self if self.slopes is None else self.with_slopes(self.slopes.given, self.slopes.constant, mass)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +85,12 @@ class Block:
     sparse: Any
     weights: Array | None
     counts: Array | None
-    effects: list[Array]
+    layers: list[Layer]
     groups: list[Array]
+
+    @property
+    def effects(self) -> list[Array]:
+        return [layer.codes for layer in self.layers]
 
     @property
     def size(self) -> int:
@@ -151,7 +193,7 @@ class MemoryRows:
             None if self.sparse is None else self.sparse[rows],
             None if self.weights is None else self.weights[rows],
             None if self.counts is None else self.counts[rows],
-            [effect.row_codes[rows] for effect in self.effects],
+            layers_of(self.effects, rows),
             [group.row_codes[rows] for group in groups],
         )
 
@@ -161,7 +203,8 @@ class MemoryRows:
 
     def recounted(self, counts: Array) -> MemoryRows:
         """The same rows at other frequencies; zero leaves a row out."""
-        return replace(self, counts=counts)
+        mass = times(counts, self.weights)
+        return replace(self, counts=counts, effects=tuple(effect.weighted(mass) for effect in self.effects))
 
 
 def times(values: Array, factor: Array | None) -> Array:
@@ -188,6 +231,26 @@ def indicators(codes: Array, count: int, values: Array | None = None) -> Any:
     """Sparse dummies, a row for each code, holding `values` in place of ones."""
     data = np.ones(len(codes)) if values is None else values
     return sparse.csr_matrix((data, codes, np.arange(len(codes) + 1)), shape=(len(codes), count))
+
+
+def layers_of(effects: Sequence[Labels], rows: slice | Array = slice(None)) -> list[Layer]:
+    return [layer for effect in effects for layer in effect.layers(rows)]
+
+
+def layer_columns(layers: Sequence[Layer]) -> sparse.csr_matrix:
+    """The columns of some layers side by side. Each row stores one entry for each layer, in their order."""
+    size, starts = len(layers[0].codes), np.cumsum([0, *(layer.n_levels for layer in layers)])
+    kind = np.int32 if max(size * len(layers), starts[-1]) < 2**31 else np.int64
+    entries, columns = np.empty((size, len(layers))), np.empty((size, len(layers)), kind)
+    for i, (codes, _, values) in enumerate(layers):
+        entries[:, i], columns[:, i] = 1 if values is None else values, codes + starts[i]
+    pointers = np.arange(0, columns.size + 1, len(layers), dtype=kind)
+    return sparse.csr_matrix((entries.ravel(), columns.ravel(), pointers), shape=(size, starts[-1]))
+
+
+def effect_columns(effects: Sequence[Labels], rows: slice | Array = slice(None)) -> sparse.csr_matrix:
+    """All the columns that some effects stand for. Those of one effect are orthogonal, and some may be zero."""
+    return layer_columns(layers_of(effects, rows))
 
 
 def members(labels: Labels) -> list[Array]:

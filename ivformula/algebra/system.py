@@ -23,7 +23,10 @@ from ivformula.errors import UndefinedError
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """`stored` numbers the stored columns in use; a `mix` combines those into the system's own columns."""
+    """`stored` numbers the stored columns in use; a `mix` combines those into the system's own columns.
+
+    `only_slopes` marks absorbed effects that do not span a constant.
+    """
 
     data: Columns | None
     stored: Array
@@ -37,6 +40,7 @@ class System:
     intercept: bool
     from_products: bool
     mix: Array | None = None
+    only_slopes: bool = False
 
     @classmethod
     def build(
@@ -65,7 +69,12 @@ class System:
             effects_rank(data.rows.effects),
             intercept,
             factor.from_products,
+            only_slopes=bool(data.rows.effects) and not any(effect.has_constant for effect in data.rows.effects),
         )
+
+    @property
+    def absorbs_constant(self) -> bool:
+        return bool(self.n_absorbed) and not self.only_slopes
 
     @property
     def n_exogenous(self) -> int:
