@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ivformula.algebra.rows import Array
+from ivformula.data.series import library_of, to_series, with_true_zeros
 from ivformula.errors import DataError, counted, suggestion
 
 _PANDAS_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-
-
-def library_of(data: Any) -> str:
-    return type(data).__module__.partition(".")[0]
+# A table of up to so many cells is copied, which costs next to nothing. A larger one is read in place.
+COPIED_CELLS = 100_000
+# The modules whose values any process can load: numbers, text, dates and the like.
+_PLAIN_MODULES = frozenset({"datetime", "decimal", "fractions", "numpy", "pandas", "uuid"})
+_PLAIN_TYPES = (str, bytes, bool, int, float, complex, type(None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +32,8 @@ class Frame:
     @classmethod
     def of(cls, data: Any) -> Frame:
         if isinstance(data, pd.DataFrame):
-            # While this shallow copy lives, pandas 3 copies a column before the caller writes to it.
-            return cls(data.copy(deep=False))
+            # While a shallow copy lives, pandas 3 copies a column before the caller writes to it.
+            return cls(data.copy(deep=data.size <= COPIED_CELLS))
         if library_of(data) == "polars" and hasattr(data, "get_column"):
             return cls(data.clone())
         if library_of(data) == "pyarrow" and hasattr(data, "column_names"):
@@ -67,22 +69,31 @@ class Frame:
             raise DataError(f"There is no column {name!r}. {_hint(name, self.keys)}")
 
     def column(self, name: str) -> pd.Series:
+        """The Series that pandas would hold. It may share the caller's memory, and must not be written to."""
         self.check(name)
-        key, own = self.keys[name], self._own
         if name in self.added:
             return self.added[name]
+        return self._kept[name] if name in self._kept else with_true_zeros(self._stored(name))
+
+    def keep(self, name: str) -> pd.Series:
+        """A column that may be read again: from now on, it is what it was at this first reading."""
+        if name not in self._kept:
+            self._kept[name] = self.column(name).copy()
+        return self._kept[name]
+
+    @cached_property
+    def _kept(self) -> dict[str, pd.Series]:
+        return {}
+
+    def _stored(self, name: str) -> pd.Series:
+        key, own = self.keys[name], self._own
         if own.count(key) > 1:
             raise DataError(f"{own.count(key)} columns are named {name!r}. Rename or drop all but one.")
         if key not in own:
-            return pd.Series(self.index.get_level_values(key))
+            return pd.Series(self.index.get_level_values(key), self.index)
         if isinstance(self.table, pd.DataFrame):
             return self.table[key] if _PANDAS_COPIES_ON_WRITE else self.table[key].copy()
-        if library_of(self.table) == "pyarrow":
-            return self.table.column(key).to_pandas().copy()
-        column = self.table.get_column(key)
-        if type(column.dtype).__name__ == "Enum":
-            return pd.Series(pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list()))
-        return pd.Series(column.to_numpy(), copy=True)
+        return to_series(self.table[key])
 
     def with_column(self, name: str, values: Any) -> Frame:
         return replace(self, added={**self.added, name: self.line_up(values, name, None, absent_ok=True)})
@@ -96,14 +107,12 @@ class Frame:
         `subset`, or of those at `positions`.
         """
         if isinstance(values, str):
-            return take(self.column(values), positions)
+            return take(self.keep(values), positions)
         if isinstance(values, pd.Series) and isinstance(self.table, pd.DataFrame):
-            return self._by_index(values, what, positions, absent_ok).copy()
-        if library_of(values) in ("polars", "pyarrow"):
-            values = np.asarray(values)
-        if np.ndim(values) != 1:
+            return with_true_zeros(self._by_index(values, what, positions, absent_ok).copy())
+        if dimensions(values) != 1:
             raise DataError(f"{what} must be a column's name or one value for each row.")
-        series = pd.Series(values, copy=True)
+        series = with_true_zeros(to_series(values))
         if len(series) == len(self):
             return take(series, positions)
         if positions is not None and len(series) == len(positions):
@@ -132,9 +141,45 @@ class Frame:
         return values.reindex(wanted)
 
     def to_pandas(self) -> pd.DataFrame:
+        """The table to save. Columns of lists, structs or other objects, which may not load again, are left out."""
         if isinstance(self.table, pd.DataFrame):
-            return self.table
-        return pd.DataFrame({name: self.column(name) for name in self.keys if name not in self.added})
+            stored = list(self.table.items())
+        else:
+            stored = [(key, self._stored(key)) for key in self._own if self._is_flat(key)]
+        current = [(key, self._kept.get(str(key), column)) for key, column in stored]
+        plain = [(key, column) for key, column in current if _is_plain(column)]
+        arrays = (pd.Series(column.array, dtype=column.dtype, copy=False) for _, column in plain)
+        table = pd.DataFrame(dict(enumerate(arrays)), pd.RangeIndex(len(self)), copy=False)
+        table.index, table.columns = self.index, pd.Index([key for key, _ in plain])
+        return table
+
+    def _is_flat(self, key: str) -> bool:
+        """Whether a polars or pyarrow column has a name of its own and one value to a row."""
+        if self._own.count(key) > 1:
+            return False
+        column = self.table[key]
+        return not (column.dtype.is_nested() if library_of(column) == "polars" else column.type.num_fields)
+
+
+def dimensions(values: Any) -> int:
+    """`np.ndim` without converting the values, which is slow and fails on some. A list is one column."""
+    if library_of(values) in ("polars", "pyarrow") and hasattr(values, "__len__"):
+        return 2 if hasattr(values, "columns") else 1
+    if isinstance(values, list | tuple):
+        return 2 if values and isinstance(values[0], list | np.ndarray | pd.Series) else 1
+    return int(np.ndim(values))
+
+
+def _is_plain(column: pd.Series | pd.Index) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _is_plain(column.dtype.categories)
+    if column.dtype.kind not in "OV" or isinstance(column.dtype, pd.StringDtype):
+        return True
+    kinds = set(map(type, column.to_numpy(dtype=object)))
+    return all(
+        kind in _PLAIN_TYPES or (kind.__module__.partition(".")[0] in _PLAIN_MODULES and not hasattr(kind, "__iter__"))
+        for kind in kinds
+    )
 
 
 def _listed(names: Any) -> list[Any]:
@@ -146,13 +191,19 @@ def take(series: pd.Series, positions: Array | None) -> pd.Series:
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
-    lengths = {name: len(values) for name, values in data.items() if np.ndim(values)}
-    for name, length in lengths.items():
-        if np.ndim(data[name]) > 1:
+    """Series are matched by index and all else by position; a single value stands for every row."""
+    columns, size = dict(data), None
+    for name, values in data.items():
+        if not (ndim := dimensions(values)):
+            continue
+        if ndim > 1:
             raise DataError(f"{name!r} has more than one dimension. Give each of its columns a name.")
-        if length != (expected := next(iter(lengths.values()))):
-            raise DataError(f"{name!r} has {counted(length, 'value')}, but the first column has {expected:,}.")
-    return pd.DataFrame(dict(data), index=None if lengths else [0], copy=True)
+        size = len(values) if size is None else size
+        if len(values) != size:
+            raise DataError(f"{name!r} has {counted(len(values), 'value')}, but the first column has {size:,}.")
+        if not isinstance(values, pd.Series):
+            columns[name] = to_series(values).array
+    return pd.DataFrame(columns, index=[0] if size is None else None, copy=True)
 
 
 def _hint(name: str, names: Mapping[str, Any]) -> str:
