@@ -12,7 +12,8 @@ import pandas as pd
 from ivformula.algebra.rows import Array, Labels, is_nested
 from ivformula.data import values as read
 from ivformula.data.evaluate import Inputs, check_finite
-from ivformula.data.frame import Frame
+from ivformula.data.frame import Frame, dimensions
+from ivformula.data.series import to_series
 from ivformula.errors import DataError, MissingDataError, OptionError, counted, listing
 
 OUTSIDE_SUBSET = "outside the subset"
@@ -62,7 +63,9 @@ class Sample:
 
     def is_values(self, given: Sequence[Any]) -> bool:
         """Whether a list holds a value for each row, and not names or arrays."""
-        if not len(given) or np.ndim(given[0]) or all(isinstance(x, str) and x in self.frame.keys for x in given):
+        if not len(given) or all(isinstance(x, str) and x in self.frame.keys for x in given):
+            return False
+        if dimensions(given[0]) and not (isinstance(given[0], tuple) and len(given[0]) < len(given)):
             return False
         return len(given) > 8 or len(given) in (len(self), len(self.frame))
 
@@ -95,21 +98,34 @@ def subset_of(frame: Frame, subset: Any) -> Sample:
     """Apply a boolean mask, or index labels as `.loc` takes them."""
     if subset is None:
         return Sample(frame)
-    if isinstance(subset, str) or not (isinstance(subset, slice) or callable(subset) or np.ndim(subset) == 1):
+    if isinstance(subset, str) or not (isinstance(subset, slice) or callable(subset) or dimensions(subset) == 1):
         raise OptionError("subset must be a boolean mask or index labels, such as df.age > 30 or df.eval(...).")
     subset = subset(frame.table) if callable(subset) else subset
-    entries = None if isinstance(subset, slice) else pd.Series(subset)
-    if entries is not None and pd.api.types.infer_dtype(entries) == "boolean":
+    entries = subset if isinstance(subset, slice | pd.Series) else to_series(subset)
+    if not isinstance(entries, slice) and pd.api.types.infer_dtype(entries) == "boolean":
         positions = np.flatnonzero(frame.line_up(subset, "subset", None).to_numpy(dtype=bool, na_value=False))
+        n_chosen = len(positions)
     else:
-        if entries is not None and len(entries) == len(frame) > 2 and entries.isin([0, 1]).all():
-            raise OptionError("subset holds only 0 and 1, which would be read as index labels. Use subset == 1.")
-        try:
-            located = pd.Series(np.arange(len(frame)), frame.index).loc[subset if entries is None else entries.array]
-        except KeyError as error:
-            raise OptionError(f"subset names rows that the index lacks: {error}") from None
-        positions = located.to_numpy()
-    return Sample(frame, positions, positions, dropped={OUTSIDE_SUBSET: len(frame) - len(np.unique(positions))})
+        positions = _located(frame.index, entries)
+        n_chosen = np.count_nonzero(np.bincount(positions))
+    return Sample(frame, positions, positions, dropped={OUTSIDE_SUBSET: len(frame) - int(n_chosen)})
+
+
+def _located(index: pd.Index, labels: slice | pd.Series) -> Array:
+    if not isinstance(labels, slice) and len(labels) == len(index) > 2 and labels.isin([0, 1]).all():
+        raise OptionError("subset holds only 0 and 1, which would be read as index labels. Use subset == 1.")
+    wanted = labels if isinstance(labels, slice) else pd.Index(labels.tolist() if labels.dtype == object else labels)
+    if isinstance(index, pd.MultiIndex) and isinstance(wanted, pd.Index):
+        # `.loc` passes over labels that a MultiIndex lacks, in some versions of pandas.
+        leading = index.droplevel(list(range(wanted.nlevels, index.nlevels)))
+        absent = wanted if wanted.nlevels > index.nlevels else wanted[~wanted.isin(leading)]
+        if len(absent):
+            raise OptionError(f"subset names rows that the index lacks: {listing(absent)}.")
+        index = leading
+    try:
+        return pd.Series(np.arange(len(index)), index).loc[wanted].to_numpy()
+    except KeyError as error:
+        raise OptionError(f"subset names rows that the index lacks: {error}") from None
 
 
 def complete_rows(

@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 import math
-import numbers
-import re
 from collections.abc import Sequence
-from decimal import Decimal
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from ivformula.algebra.rows import Array, Labels
+from ivformula.data import text
+from ivformula.data.series import to_series
 from ivformula.errors import DataError, warn
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_PADDED_CODE = re.compile(r"0\d+")
-# Digits dressed with separators, signs, currencies, per cent or a spreadsheet's quotes.
-_DRESSED_NUMBER = re.compile(
-    r"""[-+(\u2212$\u20ac\u00a3\u00a5<>='"\s]*[.,]?\d[\d.,'\u2019_\s]*([eE][+-]?\d+)?[-%)$\u20ac\u00a3"\s]*"""
-)
+# A categorical of more numbers than this is more likely a quantity whose value labels do not occur than a factor.
+_MOST_CODES = 12
+_WITHOUT_LABELS = "For the numbers behind value labels, read the file with convert_categoricals=False"
 
 # A column as the formula will use it.
 Values: TypeAlias = Array | Labels | pd.Series
@@ -40,8 +36,11 @@ def numbers_or_labels(series: pd.Series, name: str) -> Array | Labels:
         return _floats(series)
     check_usable(series, name)
     labels = _factorise(series, name)
-    if isinstance(series.dtype, pd.CategoricalDtype) or "dictionary" in str(series.dtype):
+    if _is_categorical(series):
+        check_value_labels(labels, series)
         return _checked(labels)
+    if labels.levels.inferred_type in ("date", "datetime", "time", "timedelta", "period"):
+        raise _not_a_term(name, "holds dates or times")
     converted = _convert_text(compact(labels))
     return _checked(labels) if converted is None else converted
 
@@ -49,31 +48,67 @@ def numbers_or_labels(series: pd.Series, name: str) -> Array | Labels:
 def check_usable(series: pd.Series, name: str) -> None:
     """Refuse dates and complex numbers as bare terms."""
     if series.dtype.kind in "mMc" or isinstance(series.dtype, pd.PeriodDtype):
-        raise DataError(f"{name} has dtype {series.dtype}. Convert it to real numbers, or write C({name}).")
+        raise _not_a_term(name, f"has dtype {series.dtype}")
+
+
+def check_value_labels(labels: Labels, series: pd.Series) -> None:
+    """pandas reads any Stata or SPSS number that has value labels as a categorical, be it an age with one label."""
+    name, numeric = labels.name, _check_partly_labelled(labels)
+    if not numeric.all() or labels.levels.inferred_type == "boolean":
+        return
+    used = compact(labels).levels
+    is_ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered
+    is_quantity = len(used) > _MOST_CODES and (is_ordered or np.any(used.to_numpy(dtype=float) % 1))
+    if is_quantity or name in series.attrs.get("variable_value_labels", ()):
+        warn(
+            f"{name} is a categorical of {len(used):,} numbers, and enters as dummies. If that is meant, write "
+            f"C({name}). {_WITHOUT_LABELS}."
+        )
 
 
 def spells_numbers(levels: pd.Index, name: str) -> bool:
     """Whether distinct values are all numbers; an error if that is in doubt."""
-    return all(map(_is_plain_number, levels)) or _convert_text(Labels(name, levels, np.arange(len(levels)))) is not None
+    is_plain = all(map(text.is_plain_number, levels))
+    return is_plain or _convert_text(Labels(name, levels, np.arange(len(levels)))) is not None
 
 
 def try_numbers(series: pd.Series, name: str) -> Array | None:
     """Read a column that arithmetic is done on; None if it holds anything but numbers."""
     if is_numeric(series):
         return _floats(series)
-    return None if series.dtype.kind in "mMc" else _convert_text(compact(_factorise(series, name)))
+    if series.dtype.kind in "mMc":
+        return None
+    labels = compact(_factorise(series, name))
+    if _is_categorical(series):
+        _check_partly_labelled(labels)
+    return _convert_text(labels)
 
 
 def as_numbers(series: pd.Series, name: str) -> Array:
     values = try_numbers(series, name)
     if values is None:
-        raise DataError(f"{name} must hold numbers, but holds values such as {series.dropna().iloc[0]!r}.")
+        hint = f" {_WITHOUT_LABELS}." if _is_categorical(series) else ""
+        raise DataError(f"{name} must hold numbers, but holds values such as {series.dropna().iloc[0]!r}.{hint}")
     return values
 
 
 def as_labels(series: pd.Series, name: str) -> Labels:
     """Read a grouping. Levels are sorted, or in a categorical's order; a missing row has the code -1."""
     return _checked(_factorise(series, name))
+
+
+def decoded(series: pd.Series) -> pd.Series:
+    """The column with text in place of bytes, which is how `read_sas` gives text."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        categories = series.dtype.categories
+        return series.cat.rename_categories(text.decode) if categories.inferred_type == "bytes" else series
+    if series.dtype.kind not in "OS" or types.infer_dtype(series) not in ("bytes", "mixed"):
+        return series
+    if not any(isinstance(value, bytes) for value in series):
+        return series
+    codes, distinct = pd.factorize(series.to_numpy(dtype=object))
+    texts = np.array([*map(text.decode, distinct), None], dtype=object)
+    return pd.Series(texts[codes], series.index, name=series.name)
 
 
 def missing_rows(values: Values) -> Array | None:
@@ -105,29 +140,58 @@ def select_labels(labels: Labels, keep: Array | None) -> Labels:
 def compact(labels: Labels) -> Labels:
     """Drop unused levels."""
     used = np.zeros(len(labels) + 1, dtype=bool)
-    used[labels.row_codes] = True
-    if used[:-1].all():
-        return labels
-    recode = np.append(np.cumsum(used[:-1]) - 1, -1)
-    return Labels(labels.name, labels.levels[used[:-1]], recode[labels.row_codes])
+    # Unless the rows are sorted, the first few tend to show every level.
+    for codes in np.split(labels.row_codes, [32 * len(labels)]):
+        used[codes] = True
+        if used[:-1].all():
+            return labels
+    kept, recode = np.flatnonzero(used[:-1]), np.full(len(used), -1)
+    recode[kept] = np.arange(len(kept))
+    return Labels(labels.name, labels.levels[kept], recode.take(labels.row_codes))
 
 
 def cross(parts: Sequence[Labels], name: str) -> Labels:
     """The combinations of several groupings that occur."""
     if len(parts) == 1:
         return Labels(name, parts[0].levels, parts[0].codes)
-    codes = np.zeros(len(parts[0].row_codes), dtype=np.int64)
-    for part in parts:
-        codes = compact(_factorise(pd.Series(codes * len(part) + part.row_codes), name)).row_codes
-    example = np.empty(codes.max(initial=-1) + 1, dtype=int)
-    example[codes] = np.arange(len(codes))
-    levels = pd.MultiIndex(
-        [part.levels for part in parts],
-        [part.row_codes[example] for part in parts],
-        names=[part.name for part in parts],
-        verify_integrity=False,
-    )
+    codes, by_part = parts[0].row_codes, [np.arange(len(parts[0]))]
+    for part in parts[1:]:
+        keys = np.multiply(codes, len(part), dtype=np.int64)
+        keys += part.row_codes
+        cells, codes = _number(keys, len(by_part[0]) * len(part))
+        earlier, last = np.divmod(cells, max(len(part), 1))
+        by_part = [*(column.take(earlier) for column in by_part), last]
+    names = [part.name for part in parts]
+    levels = pd.MultiIndex([part.levels for part in parts], by_part, names=names, verify_integrity=False)
     return Labels(name, levels, codes)
+
+
+def _number(keys: Array, bound: int) -> tuple[Array, Array]:
+    """The distinct ones of some whole numbers below `bound`, in order, and the place of each key among them."""
+    if bound > 8 * len(keys):
+        codes, distinct = pd.factorize(keys, sort=True)
+        return distinct, codes
+    used = np.zeros(bound, dtype=bool)
+    used[keys] = True
+    distinct = np.flatnonzero(used)
+    if len(distinct) == bound:
+        return distinct, keys
+    # Narrow places are more often found in the cache.
+    places = np.empty(bound, dtype=np.min_scalar_type(len(distinct)))
+    places[distinct] = np.arange(len(distinct), dtype=places.dtype)
+    return distinct, places.take(keys).astype(np.intp)
+
+
+def _is_categorical(series: pd.Series) -> bool:
+    return isinstance(series.dtype, pd.CategoricalDtype) or _is_dictionary(series)
+
+
+def _is_dictionary(series: pd.Series) -> bool:
+    return isinstance(series.dtype, pd.ArrowDtype) and series.dtype.name.startswith("dictionary")
+
+
+def _not_a_term(name: str, reason: str) -> DataError:
+    return DataError(f"{name} {reason}. Convert it to real numbers, or write C({name}).")
 
 
 def _floats(series: pd.Series) -> Array:
@@ -137,8 +201,9 @@ def _floats(series: pd.Series) -> Array:
 
 
 def _factorise(series: pd.Series, name: str) -> Labels:
-    if "dictionary" in str(series.dtype):
-        series = series.array.__arrow_array__().to_pandas()
+    if _is_dictionary(series):
+        series = to_series(series.array.__arrow_array__())
+    series = decoded(series)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return Labels(name, series.cat.categories, series.cat.codes.to_numpy(dtype=np.intp))
     if isinstance(series.dtype, np.dtype) and series.dtype.kind == "i" and len(series):
@@ -166,48 +231,77 @@ def _without(labels: Labels, unwanted: Array) -> Labels:
 
 def _checked(labels: Labels) -> Labels:
     """Blank text is missing; levels that look the same but are not are refused."""
+    if labels.levels.dtype.kind == "f":
+        _check_float_levels(labels.levels, labels.name)
     if labels.levels.dtype.kind not in "OU":
         return labels
-    levels = labels.levels.tolist()
-    if any(isinstance(level, str) and not level.strip() for level in levels):
-        labels = _without(labels, np.array([not str(level).strip() for level in levels]))
-        levels = labels.levels.tolist()
-    seen: dict[str, Any] = {}
-    for level in levels:
-        if (twin := seen.setdefault(str(level).strip(), level)) is not level:
+    looks = [text.appearance(level) for level in labels.levels.tolist()]
+    if len(set(looks)) == len(looks) and all(looks):
+        return labels
+    labels = _without(labels, np.array([not look for look in looks]))
+    seen: dict[str, object] = {}
+    for level in labels.levels.tolist():
+        if (twin := seen.setdefault(text.appearance(level), level)) is not level:
             raise DataError(
-                f"{labels.name} holds both {twin!r} and {level!r}. If they are one level, clean the column "
-                "with .astype(str).str.strip()."
+                f"{labels.name} holds both {twin!a} and {level!a}, which look the same in print. If they are one "
+                "level, replace one by the other; .astype(str).str.strip() does it for types and outer spaces."
             )
     return labels
 
 
+def _check_float_levels(levels: pd.Index, name: str) -> None:
+    """Rounding splits a level, as between 0.3 and 0.1 + 0.2, and merges long ids."""
+    values = np.sort(levels.to_numpy(dtype=float))
+    values = values[np.isfinite(values)]
+    bits = 24 if levels.dtype.itemsize == 4 else 53
+    if np.any(np.abs(values) > 2.0**bits):
+        warn(
+            f"{name} holds numbers such as {np.abs(values).max():.0f} as {levels.dtype}, which rounds them, so that "
+            "distinct ids may have merged. Read the column as integers or as text."
+        )
+    low, high = values[:-1], values[1:]
+    with np.errstate(over="ignore"):
+        is_widened = (low.astype(np.float32) == high) | (high.astype(np.float32) == low)
+    twins = (high - low <= 4e-15 * np.abs(high)) | (is_widened & (np.abs(high) < 1e4))
+    for i in np.flatnonzero(twins & ((low % 1 != 0) | (high % 1 != 0)))[:1]:
+        raise DataError(
+            f"{name} holds both {float(low[i])!r} and {float(high[i])!r}, which differ by a rounding error. "
+            "If they are one level, round the column."
+        )
+
+
+def _check_partly_labelled(labels: Labels) -> Array:
+    """Refuse a categorical that is mostly numbers, but not all; return which of its levels are numbers."""
+    levels = labels.levels.tolist()
+    numeric = np.array([text.is_number(level) for level in levels], dtype=bool)
+    if numeric.any() and not numeric.all() and _are_most(numeric, labels):
+        raise DataError(
+            f"{labels.name} is a categorical of numbers and of labels such as {levels[int(np.argmin(numeric))]!r}. "
+            f"{_WITHOUT_LABELS}; for a factor, write C({labels.name})."
+        )
+    return numeric
+
+
+def _are_most(chosen: Array, labels: Labels) -> bool:
+    """Whether some levels are half of those that occur, or have half of the rows."""
+    rows = np.bincount(labels.row_codes + 1, minlength=len(labels) + 1)[1:]
+    return 2 * np.count_nonzero(rows[chosen]) >= np.count_nonzero(rows) or 2 * rows[chosen].sum() >= rows.sum()
+
+
 def _convert_text(labels: Labels) -> Array | None:
     """The numbers that the levels spell, None if they are words, and an error if that is in doubt."""
-    levels = [level.strip() if isinstance(level, str) else level for level in labels.levels.tolist()]
-    is_text = [isinstance(level, str) for level in levels]
-    plain = np.array([_is_plain_number(level) for level in levels], dtype=bool)
+    levels = [text.appearance(level) if isinstance(level, str) else level for level in labels.levels.tolist()]
+    plain = np.array([text.is_plain_number(level) for level in levels], dtype=bool)
     if plain.all():
-        if any(level for level, text in zip(levels, is_text, strict=True) if text):
+        if any(isinstance(level, str) and level for level in levels):
             warn(f"{labels.name} is text and was read as numbers. For a factor, write C({labels.name}).")
         return np.array([*(np.nan if level == "" else float(level) for level in levels), np.nan])[labels.row_codes]
     numeric = np.array(
-        [bool(level != "" and (ok or _is_dressed(level))) for level, ok in zip(levels, plain, strict=True)]
+        [level != "" and (ok or text.is_dressed_number(level)) for level, ok in zip(levels, plain, strict=True)]
     )
-    rows = np.bincount(labels.row_codes[labels.row_codes >= 0], minlength=len(levels))
-    if 2 * numeric.sum() >= len(levels) or 2 * rows[numeric].sum() >= rows.sum():
+    if numeric.any() and _are_most(numeric, labels):
         raise DataError(
             f"{labels.name} looks numeric but holds the text {levels[int(np.argmin(plain))]!r}. Read the file "
             f"with na_values, thousands or decimal, or use pd.to_numeric; for a factor, write C({labels.name})."
         )
     return None
-
-
-def _is_plain_number(level: Any) -> bool:
-    if isinstance(level, str):
-        return not level or bool(_NUMBER.fullmatch(level) and not _PADDED_CODE.fullmatch(level))
-    return isinstance(level, numbers.Real | Decimal | np.bool_)
-
-
-def _is_dressed(level: Any) -> bool:
-    return isinstance(level, str) and bool(_DRESSED_NUMBER.fullmatch(level))
