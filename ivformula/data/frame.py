@@ -187,7 +187,13 @@ def _listed(names: Any) -> list[Any]:
 
 
 def take(series: pd.Series, positions: Array | None) -> pd.Series:
-    return series if positions is None else series.iloc[positions]
+    """Some rows by position, without their labels: `iloc` takes three times as long."""
+    if positions is None:
+        return series
+    values = series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+    taken = pd.Series(values.take(positions), dtype=series.dtype, name=series.name, copy=False)
+    taken.attrs = series.attrs
+    return taken
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
