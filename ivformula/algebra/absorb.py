@@ -12,18 +12,27 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from ivformula.algebra.linalg import cholesky_skipping, invert_upper, nonzero, norms
-from ivformula.algebra.rows import Array, Block, Labels, Layer, Rows, Variables, layer_columns, layers_of
-from ivformula.algebra.solvers import conjugate_gradients, converge, refinement
+from ivformula.algebra.rank import (
+    SPANNED,
+    essential,
+    graph_rank,
+    joined_columns,
+    on_rows,
+    rank_bound,
+    semidefinite_rank,
+)
+from ivformula.algebra.rows import Array, Block, Labels, Layer, MemoryRows, Rows, Variables, layer_columns, layers_of
+from ivformula.algebra.solvers import banded_order, conjugate_gradients, converge, refinement
 from ivformula.errors import ConvergenceError, TooLargeError, listing
 
 MAX_ITERATIONS = 20_000
 MAX_LEVERAGE_LEVELS = 5_000
 
 _MAX_FACTOR_FLOPS = 1e11
+_MAX_RANK_LEVELS = 2_000
 
 
 class Absorber:
@@ -64,6 +73,33 @@ class Absorber:
             effects = self._solve_rest(remaining, size)
             explained += sparse.csr_matrix(remaining.T @ effects)
         return explained
+
+    @cached_property
+    def rank(self) -> int:
+        """The rank of D on the rows that have weight.
+
+        It is exact for two effects without slopes, not counting those that others span, and wherever the columns
+        beside the largest effect fall into connected sets of moderate size. Otherwise it is an upper bound.
+        """
+        if not len(self.rest):
+            return int(np.count_nonzero(self.totals))
+        rows = self.rows.in_memory("More than one absorbed effect")
+        if rows.counts is not None and not rows.counts.all():
+            return effects_rank([on_rows(effect, rows.counts > 0) for effect in rows.effects])
+        needed = essential(rows.effects)
+        if len(needed) < len(rows.effects):
+            return effects_rank(needed)
+        return graph_rank(needed) or self._eliminated_rank()
+
+    def null_vectors(self, count: int) -> Array:
+        """Random effects that add up to zero on every row: the directions that the data do not identify."""
+        if not len(self.rest):
+            return np.zeros((len(self.totals), count))
+        drawn = np.random.default_rng(0).normal(size=(len(self.rest), count)) * (self.totals[self.rest, None] > 0)
+        null = np.empty((len(self.totals), count))
+        null[self.rest] = drawn - self._solve_rest(self._reduced(drawn), np.sqrt(self.totals[self.rest] @ drawn**2))
+        null[self.main] = -(self._link_means @ null[self.rest])
+        return null
 
     def leverage(self) -> Variables:
         """A function from a block to the diagonal of D (D'WD)^- D' on its rows."""
@@ -131,7 +167,7 @@ class Absorber:
                 f"Exact leverage is limited to {MAX_LEVERAGE_LEVELS:,} levels beside the largest absorbed "
                 f"effect, and this model has {len(self.rest):,}. Use HC1 or clusters, with 2SLS or LIML."
             )
-        kept, r = cholesky_skipping(self._schur.toarray(), 1e-10 * self.totals[self.rest])
+        kept, r = cholesky_skipping(self._schur.toarray(), SPANNED * self.totals[self.rest])
         root = np.zeros((len(self.rest), len(kept)))
         root[kept] = invert_upper(r[:, kept])
         return root
@@ -139,9 +175,9 @@ class Absorber:
     @cached_property
     def _factored(self) -> Callable[[Array], Array] | None:
         """A near-exact inverse of the reduced equations, if they can be factored at a fair cost."""
-        if np.sum(np.diff(self._links.indptr) ** 2.0) > 1e9:
+        if self._schur_work > 1e9:
             return None
-        order, flops = _banded_order(self._schur)
+        order, flops = banded_order(self._schur)
         if flops > _MAX_FACTOR_FLOPS:
             return None
         # The ridge stands in for the normalisations, whose number is not known past two effects.
@@ -152,14 +188,28 @@ class Absorber:
         back = np.argsort(order)
         return lambda rhs: factor.solve(rhs[order])[back]
 
+    def _eliminated_rank(self) -> int:
+        """The largest effect's rank plus that of the reduced equations, which fall apart into connected sets."""
+        sets = np.zeros(len(self.rest), dtype=int)
+        if len(self.rest) > _MAX_RANK_LEVELS / 10:
+            sets = joined_columns(self._links, self._products[1])
+        if np.sum(np.bincount(sets) ** 3.0) > _MAX_RANK_LEVELS**3 or self._schur_work > 2e8:
+            return rank_bound(self.rows.effects)
+        scale = sparse.diags(np.sqrt(self.reciprocal[self.rest]))
+        return int(np.count_nonzero(self.totals[self.main])) + semidefinite_rank(scale @ self._schur @ scale, sets)
+
+    @property
+    def _schur_work(self) -> float:
+        return float(np.sum(np.diff(self._links.indptr) ** 2.0))
+
+    def _reduced(self, x: Array) -> Array:
+        """The reduced equations' matrix times x."""
+        if "_schur" in self.__dict__:
+            return self._schur @ x
+        return self._products[1] @ x - self._links.T @ (self._link_means @ x)
+
     def _solve_rest(self, rhs: Array, size: Array) -> Array:
-        weights = self.reciprocal[self.rest]
-
-        def product(x: Array) -> Array:
-            if "_schur" in self.__dict__:
-                return self._schur @ x
-            return self._products[1] @ x - self._links.T @ (self._link_means @ x)
-
+        weights, product = self.reciprocal[self.rest], self._reduced
         solution = None
         if "_factored" not in self.__dict__:
             solution = converge(conjugate_gradients(product, rhs, weights), weights, size, 40, impatient=True)
@@ -191,32 +241,13 @@ def dummies(codes: Sequence[Array], counts: Sequence[int]) -> Any:
     return sparse.csr_matrix((np.ones(len(columns)), columns, pointers), shape=(len(codes[0]), starts[-1]))
 
 
-def components(first: Labels, second: Labels) -> tuple[Array, Array]:
-    """Number the connected sets that two effects form; return the set of each level of each."""
-    size, codes = len(first) + len(second), first.row_codes
-    edges = sparse.csr_matrix((np.ones(len(codes), bool), (codes, len(first) + second.row_codes)), (size, size))
-    sets = csgraph.connected_components(edges, directed=False)[1]
-    return sets[: len(first)], sets[len(first) :]
-
-
 def effects_rank(effects: Sequence[Labels]) -> int:
-    """The rank of the dummies: exact for the two largest effects, less one level for each further one."""
-    if len(effects) < 2:
-        return sum(map(len, effects))
-    first, second, *others = sorted(effects, key=lambda effect: (-len(effect), effect.name))
-    redundant = int(components(first, second)[0].max()) + 1 + len(others)
-    return sum(map(len, effects)) - redundant
-
-
-def _banded_order(matrix: Any) -> tuple[Array, float]:
-    """An order of the rows that keeps the matrix near its diagonal, the densest last, and the work to factor it."""
-    size = matrix.shape[0]
-    is_hub = np.diff(matrix.indptr) >= max(size / 10, 100)
-    thin, hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
-    if not len(thin):
-        return hubs, size**3 / 3
-    graph = (matrix[thin][:, thin] + sparse.identity(len(thin))).tocsr()
-    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
-    place = np.argsort(order)
-    widths = place - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
-    return np.append(thin[order], hubs), float(np.sum((widths + float(len(hubs))) ** 2) + len(hubs) ** 3 / 3)
+    """The rank of the columns that some effects stand for; see `Absorber.rank`."""
+    needed = essential(effects)
+    if (rank := graph_rank(needed)) is not None:
+        return rank
+    # Slopes are orthogonal under their own weights only, and positive weights do not change a rank.
+    mass = next((effect.slopes.mass for effect in needed if effect.slopes is not None), None)
+    rows = MemoryRows((), np.zeros(0), len(needed[0].row_codes), weights=mass, effects=needed)
+    totals = [np.bincount(e.row_codes, mass, len(e)) if e.slopes is None else e.slopes.totals.ravel() for e in needed]
+    return Absorber(rows, np.concatenate(totals).astype(float))._eliminated_rank()

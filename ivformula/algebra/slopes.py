@@ -56,9 +56,15 @@ class Slopes:
             noise[j] = error * scale
         return cls(given, constant, mass, values, loadings, level_mass * (np.einsum("iil->il", loadings) > 0))
 
-    def as_given(self, coefficients: NDArray[Any]) -> NDArray[Any]:
-        """Turn coefficients on the values, by level, into those on the variables. A spanned variable gets zero."""
-        given = np.zeros(coefficients.shape)
+    def as_given(self, coefficients: NDArray[Any], free: NDArray[Any]) -> NDArray[Any]:
+        """Turn coefficients on the values, by level, into those on the variables.
+
+        A variable that earlier ones span takes its coefficient from `free`, in units of its own size.
+        """
+        sizes = np.linalg.norm(self.loadings, axis=0)
+        sizes = np.where(sizes > 0, sizes, sizes.max(axis=1, keepdims=True))
+        given = free / np.where(sizes > 0, sizes, 1)
         for i, loadings in reversed(list(enumerate(self.loadings))):
-            given[i] = (coefficients[i] - np.sum(loadings * given, axis=0)) / np.where(loadings[i], loadings[i], np.inf)
+            rest = coefficients[i] - np.sum(loadings[i + 1 :] * given[i + 1 :], axis=0)
+            np.divide(rest, loadings[i], out=given[i], where=loadings[i] > 0)
         return given

@@ -7,6 +7,8 @@ that is not known beforehand. Each column therefore keeps its best iterate, and 
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from ivformula.algebra.linalg import nonzero
 from ivformula.algebra.rows import Array
@@ -57,3 +59,17 @@ def converge(iterates: Iterates, weights: Array, size: Array, limit: int, *, imp
             if iteration >= limit or (impatient and best.max() > GOAL ** ((iteration - 3) / limit)):
                 break
     return answer if best.max() <= ACCEPTABLE else None
+
+
+def banded_order(matrix: sparse.csr_matrix) -> tuple[Array, float]:
+    """An order of the rows that keeps the matrix near its diagonal, the densest last, and the work to factor it."""
+    size = matrix.shape[0]
+    is_hub = np.diff(matrix.indptr) >= max(size / 10, 100)
+    thin, hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
+    if not len(thin):
+        return hubs, size**3 / 3
+    graph = (matrix[thin][:, thin] + sparse.identity(len(thin))).tocsr()
+    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    place = np.argsort(order)
+    widths = place - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
+    return np.append(thin[order], hubs), float(np.sum((widths + float(len(hubs))) ** 2) + len(hubs) ** 3 / 3)

@@ -12,43 +12,59 @@ from ivformula.algebra.system import System
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """`constant` holds the regressors' coefficients that make a column of ones, where no effect is absorbed."""
+    """`constant` holds the regressors' coefficients that make a column of ones, where no effect spans it.
+
+    `mean` is the outcome's weighted mean, and `mass` the sum of the weights.
+    """
 
     centered: float
     uncentered: float
     constant: Array | None
+    mean: float = np.nan
+    mass: float = np.nan
 
 
 def totals(system: System) -> Totals:
     r, k = system.r, system.n_regressors
-    if system.intercept:
-        centered = float(r[1:, -1] @ r[1:, -1])
-        return Totals(centered, centered + float(r[0, -1] + r[0, 0] * system.shift[-1]) ** 2, np.eye(k)[0])
+    if system.intercept and not system.only_slopes:
+        centered, mass = float(r[1:, -1] @ r[1:, -1]), float(r[0, 0] ** 2)
+        mean = float(r[0, -1] / r[0, 0] + system.shift[-1])
+        return Totals(centered, centered + mass * mean**2, np.eye(k)[0], mean, mass)
 
     rows, outcome = system.columns.rows, system.stored[-1]
 
     def sums(blocks: Iterator[Block]) -> Array:
-        total = np.zeros(1 + len(rows.shift) + rows.n_sparse)
+        return sum((np.array([block.mass.sum(), block.mass @ block.dense[outcome]]) for block in blocks), np.zeros(2))
+
+    mass, total = rows.scan(sums)
+    mean = total / mass
+    centered = rows.scan(lambda blocks: sum(block.mass @ (block.dense[outcome] - mean) ** 2 for block in blocks))
+    mean += system.shift[-1]
+    constant = np.eye(k)[0] if system.intercept else None if system.absorbs_constant else _constant(system, mass)
+    return Totals(float(centered), float(centered + mass * mean**2), constant, float(mean), float(mass))
+
+
+def _constant(system: System, mass: float) -> Array | None:
+    """The regressors' coefficients in an exact fit of a column of ones, if there is one."""
+    columns, regressors = system.columns, system.unit(system.regressors)
+    rows = columns.rows
+    swept = columns.swept_dense()
+    offsets = columns.effects_of(lambda block: block.mass[None], 1) if rows.effects else None
+
+    def sums(blocks: Iterator[Block]) -> Array:
+        total = np.zeros(len(rows.shift) + rows.n_sparse)
         for block in blocks:
-            mass = block.mass
-            total += np.concatenate(
-                [[mass.sum()], block.dense @ mass, [] if block.sparse is None else block.sparse.T @ mass]
-            )
+            total += np.append(swept(block) @ block.mass, [] if block.sparse is None else block.sparse.T @ block.mass)
         return total
 
-    mass, *column_sums = rows.scan(sums)
-    mean = column_sums[outcome] / mass
-    centered = rows.scan(lambda blocks: sum(block.mass @ (block.dense[outcome] - mean) ** 2 for block in blocks))
-    uncentered = float(centered + mass * (mean + system.shift[-1]) ** 2)
-    if rows.effects:
-        return Totals(float(centered), uncentered, None)
-
-    root = linalg.triangle(r[:, system.regressors])
-    coordinates = linalg.solve_upper(root, np.array(column_sums)[system.stored[system.regressors]], transposed=True)
-    constant: Array | None = None
-    if coordinates @ coordinates > mass * (1 - 1e-6):
-        constant = linalg.solve_upper(root, coordinates)
-        ones = system.variables(system.unit(system.regressors) @ constant)
-        if rows.scan(lambda blocks: sum(block.mass @ (ones(block)[0] - 1) ** 2 for block in blocks)) > 1e-22 * mass:
-            constant = None
-    return Totals(float(centered), uncentered, constant)
+    products = rows.scan(sums)
+    if offsets is not None and rows.n_sparse:
+        products[len(rows.shift) :] -= columns.sparse_sums[0].T @ offsets[:, 0]
+    root = linalg.triangle(system.r[:, system.regressors])
+    coordinates = linalg.solve_upper(root, products[system.stored[system.regressors]], transposed=True)
+    if offsets is None and coordinates @ coordinates < mass * (1 - 1e-6):
+        return None
+    constant = linalg.solve_upper(root, coordinates)
+    ones = system.variables(regressors @ constant, offsets)
+    misfit = rows.scan(lambda blocks: sum(block.mass @ (ones(block)[0] - 1) ** 2 for block in blocks))
+    return None if misfit > 1e-22 * mass or not constant.any() else constant

@@ -14,7 +14,6 @@ from functools import cached_property
 import numpy as np
 
 from ivformula.algebra import linalg
-from ivformula.algebra.absorb import effects_rank
 from ivformula.algebra.columns import Columns, Combination
 from ivformula.algebra.factor import factorise
 from ivformula.algebra.rows import Array, MemoryRows, Variables, precomputed
@@ -56,7 +55,9 @@ class System:
         order = np.array([*controls, *instruments, *outcomes], dtype=int)
         factor = factorise(data, order, len(controls) + len(instruments))
         n_controls = int(np.count_nonzero(factor.kept < len(controls)))
-        stored = order[factor.kept]
+        stored, effects = order[factor.kept], data.rows.effects
+        # Slopes in a variable that is constant within levels span the intercept.
+        spanned = any(effect.has_constant for effect in effects) or (intercept and factor.kept[0] != 0)
         return cls(
             data,
             stored,
@@ -66,10 +67,10 @@ class System:
             n_controls,
             len(stored) - n_controls - len(outcomes),
             nobs,
-            effects_rank(data.rows.effects),
-            intercept,
+            data.absorber.rank if effects else 0,
+            intercept and not spanned,
             factor.from_products,
-            only_slopes=bool(data.rows.effects) and not any(effect.has_constant for effect in data.rows.effects),
+            only_slopes=bool(effects) and not spanned,
         )
 
     @property

@@ -12,7 +12,8 @@ from ivformula.data import values as read
 from ivformula.data.evaluate import Categories, Inputs, evaluate
 from ivformula.data.variables import Variable
 from ivformula.design.contrasts import MAX_COLUMNS
-from ivformula.design.design import Design, Effect
+from ivformula.design.design import Design
+from ivformula.design.effects import Effect, check_outcome_varies
 from ivformula.design.matrix import Piece
 from ivformula.errors import DataError, IdentificationError, TooLargeError, counted, listing
 
@@ -113,6 +114,8 @@ def saturated(design: Design, cells: Labels, z: Array, varies: Array) -> Design:
         raise IdentificationError(
             f"There is no first stage: in no cell does {design.instruments[0]} move {design.endogenous[0]}."
         )
+
+    check_outcome_varies(interacted, design.outcome, [cells.name])
 
     kept = [
         replace(piece, start=i) for i, column in enumerate(stored) for piece in coding.pieces if column in piece.columns

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ivformula.algebra.columns import Columns
-from ivformula.algebra.rows import Array, Labels, MemoryRows
+from ivformula.algebra.rows import Array, Labels, MemoryRows, times
 from ivformula.algebra.system import System
 from ivformula.data import values as read
 from ivformula.data.evaluate import Inputs
@@ -18,6 +18,7 @@ from ivformula.data.sample import EXACTLY_FITTED, SINGLETON, Sample, no_rows, si
 from ivformula.data.variables import Binder
 from ivformula.design import identification
 from ivformula.design.design import Design
+from ivformula.design.effects import Effect, check_outcome_varies, lost_levels
 from ivformula.design.recipe import Options, Recipe, encode
 from ivformula.formula.dialects import IVFormula
 
@@ -36,31 +37,65 @@ def build(
     sample, inputs = recipe.complete(subset_of(binder.frame, options.subset))
     if not len(sample):
         raise no_rows(sample.dropped, list(inputs.missing))
-    effects = recipe.effects(inputs)
+    used = _Used(sample, inputs, recipe.absorbed, recipe.effects(inputs))
     if options.singletons == "drop":
-        sample, inputs, effects = _without_singletons(sample, inputs, effects, effects, SINGLETON)
-    evaluated = recipe.evaluate(inputs, sample.counts)
+        used = used.without_singletons([], SINGLETON)
+    evaluated = recipe.evaluate(used.inputs, used.sample.counts)
     if options.drop_lone_levels and formula.endogenous:
-        groupings = [*effects, *recipe.saturated_cells(evaluated)]
-        sample, inputs, effects = _without_singletons(sample, inputs, effects, groupings, EXACTLY_FITTED)
-        evaluated = recipe.evaluate(inputs, sample.counts)
+        used = used.without_singletons(recipe.saturated_cells(evaluated), EXACTLY_FITTED)
+        evaluated = recipe.evaluate(used.inputs, used.sample.counts)
+    sample, _, effects, labels = used.with_slopes()
 
     coding = recipe.plan(evaluated, sample.nobs, len(sample))
     dense, thin = coding.build(encode(coding, evaluated), len(sample))
-    rows = MemoryRows(dense, recipe.shift(dense), len(sample), thin, sample.weights, sample.counts, effects)
-    return recipe.design(coding, rows, sample, first_names)
+    rows = MemoryRows(dense, recipe.shift(dense), len(sample), thin, sample.weights, sample.counts, labels)
+    return replace(recipe, absorbed=effects).design(coding, rows, sample, first_names)
 
 
-def _without_singletons(
-    sample: Sample, inputs: Inputs, effects: tuple[Labels, ...], groupings: Sequence[Labels], reason: str
-) -> tuple[Sample, Inputs, tuple[Labels, ...]]:
-    alone = singleton_rows(groupings, sample.counts) if groupings else None
-    if alone is None:
-        return sample, inputs, effects
-    sample, keep = sample.without(alone, reason)
-    if not len(sample):
-        raise no_rows(sample.dropped)
-    return sample, inputs.select(keep), tuple(read.select_labels(effect, keep) for effect in effects)
+class _Used(NamedTuple):
+    """The rows still in use, with their inputs and each effect's levels."""
+
+    sample: Sample
+    inputs: Inputs
+    effects: tuple[Effect, ...]
+    labels: tuple[Labels, ...]
+
+    def without_singletons(self, cells: Sequence[Labels], reason: str) -> _Used:
+        """Drop the rows that are alone in a level with an effect of its own, or in one of some further `cells`."""
+        groupings = [labels for effect, labels in zip(self.effects, self.labels, strict=True) if effect.constant]
+        alone = singleton_rows([*groupings, *cells], self.sample.counts) if groupings or cells else None
+        if alone is None:
+            return self
+        sample, keep = self.sample.without(alone, reason)
+        if not len(sample):
+            raise no_rows(sample.dropped)
+        return _Used(sample, self.inputs.select(keep), *_on_fewer_rows(self.effects, self.labels, keep, sample))
+
+    def with_slopes(self) -> _Used:
+        effects, labels = list(self.effects), list(self.labels)
+        for i, effect in enumerate(self.effects):
+            if slopes := effect.slopes(self.inputs, self.sample.counts):
+                effects[i] = replace(effect, slope_names=tuple(slopes))
+                labels[i] = labels[i].with_slopes(np.array([*slopes.values()]), effect.constant, _mass(self.sample))
+        return self._replace(effects=tuple(effects), labels=tuple(labels))
+
+
+def _on_fewer_rows(
+    effects: Sequence[Effect], labels: Sequence[Labels], keep: Array, sample: Sample
+) -> tuple[tuple[Effect, ...], tuple[Labels, ...]]:
+    """The effects, which remember the levels that they lose, and their labels on the rows to keep."""
+    described, fewer = [], []
+    for effect, before in zip(effects, labels, strict=True):
+        after = read.select_labels(replace(before, slopes=None), keep)
+        if before.slopes is not None:
+            after = after.with_slopes(before.slopes.given[:, keep], before.slopes.constant, _mass(sample))
+        described.append(replace(effect, n_levels=len(after), dropped=lost_levels(effect, before, keep)))
+        fewer.append(after)
+    return tuple(described), tuple(fewer)
+
+
+def _mass(sample: Sample) -> Array | None:
+    return sample.counts if sample.weights is None else times(sample.weights, sample.counts)
 
 
 def without_rows(design: Design, unwanted: Array, reason: str) -> Design:
@@ -70,6 +105,7 @@ def without_rows(design: Design, unwanted: Array, reason: str) -> Design:
     sample, keep = design.rows.without(unwanted, reason)
     if not len(sample):
         raise no_rows(sample.dropped)
+    effects, labels = _on_fewer_rows(design.effects, rows.effects, keep, sample)
     fewer = MemoryRows(
         tuple(column[keep] for column in rows.dense),
         rows.shift,
@@ -77,13 +113,13 @@ def without_rows(design: Design, unwanted: Array, reason: str) -> Design:
         None if rows.sparse is None else rows.sparse[keep],
         sample.weights,
         sample.counts,
-        tuple(read.select_labels(effect, keep) for effect in rows.effects),
+        labels,
     )
     controls, instruments, outcomes = (system.stored[part].tolist() for part in (system.w, system.z, system.xy))
     smaller = System.build(Columns(fewer), controls, instruments, outcomes, sample.nobs, system.intercept)
     lost = tuple(design.names[column] for column in np.setdiff1d(system.stored, smaller.stored))
-    effects = tuple(replace(e, n_levels=len(labels)) for e, labels in zip(design.effects, fewer.effects, strict=True))
     dropped = {**design.dropped_rows, reason: sample.dropped[reason]}
     design = replace(design, system=smaller, sample=sample, effects=effects, dropped_rows=dropped)
     identification.check_identified(replace(design, dropped_columns=lost))
+    check_outcome_varies(smaller, design.outcome, [effect.name for effect in effects])
     return replace(design, dropped_columns=design.dropped_columns + lost)

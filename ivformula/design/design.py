@@ -8,27 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ivformula.algebra.rows import Array, Labels
+from ivformula.algebra.rows import Array
 from ivformula.algebra.system import System
-from ivformula.data import values as read
-from ivformula.data.evaluate import Inputs, evaluate_labels
 from ivformula.data.panel import Panel
-from ivformula.data.variables import Variable
+from ivformula.design.effects import Effect
 from ivformula.design.matrix import Coding
 from ivformula.errors import UndefinedError
-
-
-@dataclass(frozen=True, eq=False)
-class Effect:
-    """An absorbed effect: the variables whose combinations are its levels."""
-
-    name: str
-    variables: tuple[Variable, ...]
-    n_levels: int
-
-    def labels(self, inputs: Inputs) -> Labels:
-        """The effect on some rows."""
-        return read.cross([evaluate_labels(variable, inputs) for variable in self.variables], self.name)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,13 +13,14 @@ from ivformula.algebra.columns import Columns
 from ivformula.algebra.rows import Array, Labels, Rows
 from ivformula.algebra.system import System
 from ivformula.data import values as read
-from ivformula.data.evaluate import Categories, Inputs, Numbers, evaluate, evaluate_labels
+from ivformula.data.evaluate import Categories, Inputs, Numbers, evaluate
 from ivformula.data.panel import Panel
 from ivformula.data.sample import Sample, complete_rows
 from ivformula.data.variables import Binder, Variable
 from ivformula.design import identification
 from ivformula.design.contrasts import Contrast, Encoding
-from ivformula.design.design import Design, Effect
+from ivformula.design.design import Design
+from ivformula.design.effects import Effect, check_outcome_varies, settled
 from ivformula.design.matrix import Coding, Encoded
 from ivformula.errors import DataError, FormulaError, OptionError, check_choice
 from ivformula.formula.dialects import IVFormula
@@ -58,7 +59,7 @@ class Recipe:
     text: str | None
     formula: IVFormula
     variables: dict[Factor, Variable]
-    effect_variables: dict[Factor, Variable]
+    absorbed: tuple[Effect, ...]
     options: Options
 
     @classmethod
@@ -66,10 +67,14 @@ class Recipe:
         if options.singletons == "keep" and not formula.absorbed:
             raise OptionError("singletons='keep' has no effect, as the formula absorbs no effects.")
         variables = {factor: binder.bind(factor) for factor in (formula.outcome, *_factors(formula.terms))}
-        effects = {factor: binder.bind(factor, "labels") for factor in _factors(formula.absorbed)}
+        terms = settled(formula.absorbed, binder)
+        formula, effects = replace(formula, absorbed=terms), tuple(Effect.bind(term, binder) for term in terms)
         for name in formula.clusters:
             binder.frame.check(name)
-        identification.check_roles(formula, effects | variables)
+        in_effects = {
+            f: v for t, e in zip(terms, effects, strict=True) for f, v in zip(t.factors, e.variables, strict=True)
+        }
+        identification.check_roles(formula, in_effects | variables)
         outcome = variables[formula.outcome]
         if outcome.code is None:
             variables[formula.outcome] = replace(outcome, inputs={"": (outcome.label, "number")})
@@ -77,20 +82,23 @@ class Recipe:
 
     @property
     def all_variables(self) -> list[Variable]:
-        return [*self.variables.values(), *self.effect_variables.values()]
+        return [*self.variables.values(), *(variable for effect in self.absorbed for variable in effect.variables)]
 
     @property
     def effect_names(self) -> list[str]:
-        return ["^".join(factor.text for factor in term.factors) for term in self.formula.absorbed]
+        return [effect.name for effect in self.absorbed]
+
+    @property
+    def absorbs_constant(self) -> bool:
+        return any(effect.constant for effect in self.absorbed)
 
     def complete(self, sample: Sample) -> tuple[Sample, Inputs]:
         inputs = Inputs.load(sample.frame, self.all_variables, sample.positions)
         return complete_rows(sample, inputs, self.options.weights, self.options.freq_weights, self.options.missing)
 
     def effects(self, inputs: Inputs) -> tuple[Labels, ...]:
-        labels = {factor: evaluate_labels(variable, inputs) for factor, variable in self.effect_variables.items()}
-        named = zip(self.formula.absorbed, self.effect_names, strict=True)
-        return tuple(read.cross([labels[factor] for factor in term.factors], name) for term, name in named)
+        """The levels of each effect, as yet without slopes."""
+        return tuple(effect.levels(inputs) for effect in self.absorbed)
 
     def evaluate(self, inputs: Inputs, counts: Array | None) -> list[Numbers | Categories]:
         """Every variable on complete rows, the outcome first."""
@@ -116,36 +124,37 @@ class Recipe:
         return [read.cross([plain[factor] for factor in term.factors], str(term)) for term in terms]
 
     def plan(self, evaluated: Sequence[Numbers | Categories], nobs: float, n_rows: int) -> Coding:
+        # Slopes alone span no constant, so the columns are coded as they are without effects.
+        formula = self.formula if self.absorbs_constant else replace(self.formula, absorbed=())
         if all(v.code is None for v in self.variables.values()) and all(isinstance(v, Numbers) for v in evaluated):
-            return _plain_coding(self.text, self.formula, n_rows)
+            return _plain_coding(self.text, formula, n_rows)
         pairs = zip(self.variables.items(), evaluated, strict=True)
         encodings = {factor: Encoding.of(variable, values, nobs) for (factor, variable), values in pairs}
-        return Coding.plan(self.formula, encodings, n_rows)
+        return Coding.plan(formula, encodings, n_rows)
 
     def shift(self, dense: Sequence[Array]) -> Array:
         """Rough means, which take large offsets out of the columns where a constant can take them up."""
-        if not (self.formula.intercept or self.formula.absorbed):
+        if not (self.formula.intercept or self.absorbs_constant):
             return np.zeros(len(dense))
         step = max(len(dense[0]) // 256, 1)
         shift = np.mean([column[::step] for column in dense], axis=1)
-        shift[0] *= bool(self.formula.absorbed)
+        shift[0] *= self.absorbs_constant
         return shift
 
     def design(self, coding: Coding, rows: Rows, sample: Any, names: Sequence[str] = ()) -> Design:
         """Factor the columns and check the model."""
         roles = coding.stored("control"), coding.stored("instrument")
         outcomes = coding.stored("endogenous") + coding.stored("outcome")
-        intercept = self.formula.intercept and not self.formula.absorbed
+        intercept = self.formula.intercept and not self.absorbs_constant
+        if any(effect.n_slopes for effect in self.absorbed):
+            rows.in_memory("Absorbing varying slopes")
         all_names = (*names, *coding.names[len(names) :])
         try:
             system = System.build(Columns(rows), *roles, outcomes, sample.nobs, intercept)
         except OverflowError as error:
             name = all_names[error.args[0]]
             raise DataError(f"{name} is too large or too small to square safely. Rescale it.") from None
-        effects = tuple(
-            Effect(labels.name, tuple(self.effect_variables[factor] for factor in term.factors), len(labels))
-            for term, labels in zip(self.formula.absorbed, rows.effects, strict=True)
-        )
+        effects = tuple(replace(e, n_levels=len(labels)) for e, labels in zip(self.absorbed, rows.effects, strict=True))
         design = Design(
             system,
             all_names,
@@ -160,6 +169,7 @@ class Recipe:
             panel=self.options.panel,
         )
         identification.check_design(self.formula, design)
+        check_outcome_varies(system, design.outcome, self.effect_names)
         return design
 
 
