@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ast
 import inspect
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,9 +16,13 @@ from ivformula.algebra.rows import Array, Labels
 from ivformula.data.evaluate import Categories, Numbers
 from ivformula.data.variables import Variable
 from ivformula.errors import DataError, FormulaError, TooLargeError, listing
+from ivformula.formula.code import parse_code
+from ivformula.formula.terms import Dummies, level_text
 
 MAX_COLUMNS = 12_000
 MAX_CONTRAST_LEVELS = 1_000
+
+_FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "relevel")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +33,30 @@ class Contrast:
     matrix: Any = None
 
 
+class Ingredient(NamedTuple):
+    """What one variable brings to a column: a number, or the dummy of one of its `levels`.
+
+    `references` are the levels that the coding leaves out, or would leave out where others span them.
+    """
+
+    variable: str
+    level: object = None
+    levels: tuple[object, ...] = ()
+    references: tuple[object, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """A factor has `levels`, and a `reduced` coding for where its constant is spanned already."""
+    """A factor has `levels`, and unless its columns are fixed a `reduced` coding for where its constant is spanned.
+
+    `reference` is the place among the levels of a reference that the formula names.
+    """
 
     variable: Variable
     full: Contrast
     reduced: Contrast | None = None
     levels: pd.Index | None = None
+    reference: int | None = None
 
     @classmethod
     def of(cls, variable: Variable, values: Numbers | Categories, nobs: float) -> Encoding:
@@ -56,7 +78,40 @@ class Encoding:
                 raise DataError(f"{variable.label} does not list these levels of the data: {listing(unlisted)}.")
             levels = order[levels.get_indexer(order) >= 0]
         full, reduced = (_contrast(variable.label, values.contrasts, levels, flag) for flag in (False, True))
-        return cls(variable, full, reduced, levels)
+        return cls(variable, full, reduced, levels, _named_reference(values.contrasts, levels))
+
+    def as_dummies(self, dummies: Dummies | None) -> Encoding:
+        """The factor as `i()` codes it."""
+        if dummies is None or self.levels is None:
+            return self
+        texts = list(map(level_text, self.levels.tolist()))
+        ref = _places(dummies.name, "ref", dummies.ref, texts)
+        keep = range(len(texts)) if dummies.keep is None else _places(dummies.name, "keep", dummies.keep, texts)
+
+        def contrast(places: set[int]) -> Contrast:
+            chosen = sorted(places)
+            matrix = sparse.identity(len(texts), format="csr")[:, chosen]
+            return Contrast(tuple(f"{dummies.name}::{texts[i]}" for i in chosen), matrix)
+
+        reference = ref[0] if ref else None
+        if dummies.is_fixed:
+            return replace(self, full=contrast(set(keep) - set(ref)), reduced=None, reference=reference)
+        return replace(
+            self, full=contrast(set(keep)), reduced=contrast(set(keep) - {reference or 0}), reference=reference
+        )
+
+    def ingredients(self, reduced: bool) -> list[Ingredient]:
+        """One for each column of the full or reduced coding."""
+        contrast = self.contrast(reduced)
+        if self.levels is None:
+            return [Ingredient(name) for name in contrast.names]
+        matrix, levels = contrast.matrix.tocsc(), tuple(self.levels.tolist())
+        if np.any(np.diff(matrix.indptr) != 1) or np.any(matrix.data != 1):
+            return [Ingredient(name) for name in contrast.names]
+        coded = set(matrix.indices.tolist()) - {self.reference}
+        references = tuple(level for i, level in enumerate(levels) if i not in coded)
+        variable = _factor_name(self.variable)
+        return [Ingredient(variable, levels[i], levels, references) for i in matrix.indices]
 
     def contrast(self, reduced: bool) -> Contrast:
         return self.reduced if reduced and self.reduced else self.full
@@ -82,8 +137,58 @@ def recode(labels: Labels, levels: pd.Index) -> Array:
     return place[labels.row_codes]
 
 
+def _factor_name(variable: Variable) -> str:
+    """The f of `C(f, ...)`."""
+    if variable.code is None:
+        return variable.label
+    tree, quoted = parse_code(variable.label)
+    call = tree.body
+    if isinstance(call, ast.Call) and call.args and variable.label.partition("(")[0] in _FACTOR_FUNCTIONS:
+        name = ast.unparse(call.args[0])
+        for identifier, column in quoted.items():
+            name = column if name == identifier else name.replace(identifier, f"`{column}`")
+        return name
+    return variable.label
+
+
+def _places(name: str, argument: str, wanted: Sequence[str], texts: Sequence[str]) -> list[int]:
+    places = {text: i for i, text in enumerate(texts)}
+    if argument == "ref" and list(wanted) == ["True"] and "True" not in places:
+        # fixest's way to ask for the first level.
+        return [0]
+    if absent := [text for text in wanted if text not in places]:
+        raise FormulaError(
+            f"In i({name}), {argument} names {listing(absent)}, but on the used rows the levels of {name} are "
+            f"{listing(texts, 20)}."
+        )
+    return [places[text] for text in wanted]
+
+
+def _named_reference(scheme: object, levels: pd.Index) -> int | None:
+    from formulaic.transforms.contrasts import TreatmentContrasts
+
+    if isinstance(scheme, TreatmentContrasts) and scheme.base is not TreatmentContrasts().base:
+        return next((i for i, level in enumerate(levels.tolist()) if level == scheme.base), None)
+    return None
+
+
+def _polynomials(scores: Sequence[float] | None, count: int) -> Array:
+    """Orthonormal polynomials of degree 1 and up. formulaic's recurrence loses them from about 30 levels on."""
+    points = np.arange(count, dtype=float) if scores is None else np.array(scores, dtype=float)
+    if points.shape != (count,) or len(np.unique(points[np.isfinite(points)])) < count:
+        raise ValueError("they need a different score for each level")
+    points = (points - points.mean()) / np.ptp(points)
+    basis = np.full((count, count), count**-0.5)
+    for degree in range(1, count):
+        column = points * basis[degree - 1]
+        for _ in range(2):
+            column -= basis[:degree] @ column @ basis[:degree]
+        basis[degree] = column / np.linalg.norm(column)
+    return basis[1:].T
+
+
 def _contrast(label: str, scheme: Any, levels: pd.Index, reduced: bool) -> Contrast:
-    from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+    from formulaic.transforms.contrasts import Contrasts, CustomContrasts, PolyContrasts, TreatmentContrasts
 
     listed = levels.tolist()
     if reduced and len(listed) == 1:
@@ -99,7 +204,10 @@ def _contrast(label: str, scheme: Any, levels: pd.Index, reduced: bool) -> Contr
             scheme = scheme()
         elif not isinstance(scheme, Contrasts):
             scheme = CustomContrasts(scheme)
-        matrix = sparse.csr_matrix(scheme.get_coding_matrix(listed, reduced_rank=reduced, sparse=True), dtype=float)
+        if reduced and isinstance(scheme, PolyContrasts):
+            matrix = sparse.csr_matrix(_polynomials(scheme.scores, len(listed)))
+        else:
+            matrix = sparse.csr_matrix(scheme.get_coding_matrix(listed, reduced_rank=reduced, sparse=True), dtype=float)
         fields = scheme.get_coding_column_names(listed, reduced_rank=reduced)
         if matrix.shape != (len(listed), len(fields)):
             raise ValueError("they need a row for each level")

@@ -1,5 +1,6 @@
 """Refuse models that are not identified, and warn of those that are probably not what was meant."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -10,7 +11,7 @@ from ivformula.algebra.rows import MemoryRows
 from ivformula.algebra.system import System
 from ivformula.data.variables import Variable
 from ivformula.design.design import Design
-from ivformula.design.matrix import Coding
+from ivformula.design.matrix import Coding, Piece
 from ivformula.errors import CollinearityWarning, DataError, FormulaError, IdentificationError, counted, listing, warn
 from ivformula.estimators.kclass import canonical_directions
 from ivformula.formula.dialects import IVFormula
@@ -19,6 +20,11 @@ from ivformula.formula.terms import Factor, Term
 _TWO_PART_HINT = (
     " `y ~ a | b` is read as a instrumented by b, with the controls repeated in both parts;"
     " to absorb an effect in OLS, write `y ~ w | firm | 0`."
+)
+_EFFECT_NAME = re.compile(
+    r"(^|[\W_])(id|fe|t|time|year|month|period|wave|unit|firm|state|county|country|region|industry|group|fips)$"
+    r"|(firm|person|state|hh|unit|school)id$|code$",
+    re.IGNORECASE,
 )
 
 
@@ -30,11 +36,16 @@ def check_roles(formula: IVFormula, variables: Mapping[Factor, Variable]) -> Non
 
     outcome = variables[formula.outcome].columns
     endogenous = {term: columns(term) for term in formula.endogenous}
+    # Under one of its columns each, so that a term meets only those that it may be built from.
+    by_column: dict[str, list[Term]] = {}
+    for term, own in endogenous.items():
+        by_column.setdefault(min(own), []).append(term)
     for term in (*formula.terms, *formula.absorbed):
         used = columns(term)
         if formula.outcome in term.factors or (len(outcome) == 1 and outcome <= used):
             raise FormulaError(f"The outcome {formula.outcome.text} is also on the right, in {term}. Remove it there.")
-        x = None if term in endogenous else next((x for x, own in endogenous.items() if own <= used), None)
+        related = (x for name in sorted(used) for x in by_column.get(name, ()) if endogenous[x] <= used)
+        x = None if term in endogenous else next(related, None)
         if x is not None:
             z = formula.instruments[0] if formula.instruments else "z"
             others = ":".join(sorted(used - endogenous[x]))
@@ -46,8 +57,8 @@ def check_roles(formula: IVFormula, variables: Mapping[Factor, Variable]) -> Non
 
 
 def dropped_columns(formula: IVFormula, coding: Coding, system: System, names: Sequence[str]) -> tuple[str, ...]:
-    """The collinear columns, and the terms that gave no column at all."""
-    kept, pieces = set(system.stored.tolist()), coding.pieces
+    """The collinear columns but for named references, and the terms that gave no column at all."""
+    kept, pieces = {*system.stored.tolist(), *coding.reference_columns}, coding.pieces
     columns = [names[column] for piece in pieces for column in piece.columns if column not in kept]
     coded = {(piece.role, piece.term) for piece in pieces if piece.width}
     for term in formula.endogenous:
@@ -67,15 +78,55 @@ def check_design(formula: IVFormula, design: Design) -> None:
     if design.dropped_columns and design.system.df_resid > 0:
         _check_constant_instruments(design)
     check_identified(design, _TWO_PART_HINT if formula.two_part else "")
-    if design.dropped_columns:
-        warn(describe_dropped(design), CollinearityWarning)
+    if formula.two_part:
+        _check_for_effects(formula, design)
+    if design.dropped_columns and (unexpected := _sort_dropped(design)[0]):
+        warn(_describe_collinear(design, unexpected), CollinearityWarning)
 
 
 def describe_dropped(design: Design) -> str:
+    """Name the collinear columns, and count the dummies that overlap by construction."""
     if not design.dropped_columns:
         return ""
+    unexpected, overlapping = _sort_dropped(design)
+    sentences = [_describe_collinear(design, unexpected)] if unexpected else []
+    if overlapping:
+        counts = listing(f"{count:,} of {term}" for term, count in overlapping.items())
+        others = "other columns or the absorbed effects" if design.effects else "other columns"
+        sentences.append(f"Dummies left out as collinear with {others}: {counts}.")
+    return " ".join(sentences)
+
+
+def _describe_collinear(design: Design, names: Sequence[str]) -> str:
     absorbed = f" or absorbed by {listing(effect.name for effect in design.effects)}" if design.effects else ""
-    return f"Dropped as collinear{absorbed}: {listing(design.dropped_columns, 20)}."
+    return f"Dropped as collinear{absorbed}: {listing(names, 20)}."
+
+
+def _sort_dropped(design: Design) -> tuple[list[str], Counter[str]]:
+    """The dropped columns that deserve a warning, and by term the number of those that overlap by construction.
+
+    Dummies overlap where factors nest or cells are empty. That is no news while their term keeps a column, unless
+    coefficients that are read against a named reference silently get a second one.
+    """
+    coding, dropped = design.coding, set(design.dropped_columns)
+    lost: dict[Piece, list[str]] = {}
+    alive = set()
+    for piece in filter(coding.has_levels, coding.pieces):
+        names = [design.names[column] for column in piece.columns if column not in coding.reference_columns]
+        lost[piece] = [name for name in names if name in dropped]
+        if len(lost[piece]) < len(names):
+            alive.add(piece)
+    living_terms = {(piece.role, piece.term) for piece in alive}
+    overlapping: Counter[str] = Counter()
+    for piece, names in lost.items():
+        encodings = [coding.encodings[i] for i, _ in piece.factors]
+        only_dummies = all(encoding.levels is not None for encoding in encodings)
+        moves_reference = piece in alive and any(encoding.reference is not None for encoding in encodings)
+        is_harmless = piece.role == "instrument" or (only_dummies and not moves_reference)
+        if names and is_harmless and (piece.role, piece.term) in living_terms:
+            overlapping[piece.term] += len(names)
+            dropped.difference_update(names)
+    return [name for name in design.dropped_columns if name in dropped], overlapping
 
 
 def check_identified(design: Design, hint: str = "") -> None:
@@ -104,6 +155,37 @@ def _check_names(names: Sequence[str]) -> None:
         raise FormulaError(f"Two different columns of the model are both named {name}. Rename one in the data.")
 
 
+def _check_for_effects(formula: IVFormula, design: Design) -> None:
+    """fixest reads `y ~ x | firm` as OLS with an effect. Warn where the second part looks like that."""
+    factors = [factor for term in formula.instruments for factor in term.factors]
+    if formula.controls or len(factors) > len(formula.instruments) or any(factor.is_code for factor in factors):
+        return
+    if any(piece.role == "instrument" and _looks_like_effect(design, piece) for piece in design.coding.pieces):
+        left, right = (listing(terms).replace(", ", " + ") for terms in (formula.endogenous, formula.instruments))
+        y = formula.outcome.text
+        warn(
+            f"This formula instruments {left} by {right}; fixest would absorb the second part instead. For that, "
+            f"write `{y} ~ {left} | {right} | 0`. To instrument, write `{y} ~ 1 | {left} ~ {right}`."
+        )
+
+
+def _looks_like_effect(design: Design, piece: Piece) -> bool:
+    """A factor of several levels, or whole numbers with the name or the layout of a panel's units or periods."""
+    is_named_so = bool(_EFFECT_NAME.search(piece.term))
+    rows = design.system.columns.rows
+    if design.coding.has_levels(piece):
+        return is_named_so or piece.width > 1
+    if not isinstance(rows, MemoryRows):
+        return is_named_so
+    values = rows.dense[piece.start]
+    if np.any(values[:100] % 1) or np.any(values % 1):
+        return False
+    counts = np.unique(values, return_counts=True)[1]
+    is_balanced, is_sorted = np.ptp(counts) == 0, np.count_nonzero(np.diff(values)) == len(counts) - 1
+    is_laid_out_so = (is_balanced and len(counts) >= 5) or (is_sorted and len(counts) >= 20)
+    return 2 < len(counts) <= len(values) / 2 and bool(is_named_so or is_laid_out_so)
+
+
 def _check_constant_instruments(design: Design) -> None:
     rows, coding = design.system.columns.rows, design.coding
     pieces = [piece for piece in coding.pieces if piece.role == "instrument"]
@@ -128,9 +210,12 @@ def _check_first_stage(design: Design) -> None:
     if len(kept) < len(noise):
         name = design.endogenous[int(np.setdiff1d(np.arange(len(noise)), kept)[0])]
         effects = f", the absorbed {listing(effect.name for effect in design.effects)}" if design.effects else ""
+        stored = system.stored[system.x][design.endogenous.index(name)]
+        by_level = any(stored in piece.columns and design.coding.has_levels(piece) for piece in design.coding.pieces)
+        remedy = ", or leave a level out, as in i(year, x, ref=2000)" if by_level else ""
         raise IdentificationError(
             f"The endogenous regressor {name} is constant or collinear with the controls{effects} or the other "
-            "endogenous regressors, so its effect is not identified. Remove the term that repeats it."
+            f"endogenous regressors, so its effect is not identified. Remove the term that repeats it{remedy}."
         )
     lengths = linalg.norms(partialled)
     cosines, _, directions = canonical_directions(system, system.x)
@@ -144,4 +229,9 @@ def _check_first_stage(design: Design) -> None:
     exact = linalg.norms(system.r[system.xy, system.x]) <= np.maximum(1e-9 * lengths, noise)
     if exact.any():
         names = [name for name, flag in zip(design.endogenous, exact, strict=True) if flag]
-        warn(f"The instruments predict {listing(names)} exactly, so it is treated as exogenous: this is OLS.")
+        others = [name for name, flag in zip(design.endogenous, exact, strict=True) if not flag]
+        result = (
+            f"only {listing(others)} {'is' if len(others) == 1 else 'are'} instrumented" if others else "this is OLS"
+        )
+        subject = "it is" if len(names) == 1 else "they are"
+        warn(f"The instruments predict {listing(names)} exactly, so {subject} treated as exogenous: {result}.")

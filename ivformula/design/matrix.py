@@ -5,19 +5,18 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-import operator
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
+from scipy.sparse import csr_matrix, hstack
 
 from ivformula.algebra.linalg import check_memory
 from ivformula.algebra.rows import Array
 from ivformula.data.evaluate import check_finite
-from ivformula.design.contrasts import MAX_COLUMNS, Contrast, Encoding
+from ivformula.design import overlap
+from ivformula.design.contrasts import MAX_COLUMNS, Contrast, Encoding, Ingredient
 from ivformula.errors import TooLargeError
 from ivformula.formula.dialects import IVFormula
 from ivformula.formula.terms import Factor, Term
@@ -25,9 +24,11 @@ from ivformula.formula.terms import Factor, Term
 # Dummies turn sparse from this many columns and cells on.
 SPARSE_COLUMNS = 32
 SPARSE_CELLS = 1_000_000
+_FEW_ENTRIES = 16
 
 _REMEDY = "Absorb factors with many levels, as in `y ~ w | a^b | x ~ z`, and enter continuous variables as numbers."
 
+T = TypeVar("T")
 Encoded = Mapping[int, Array | list[Array]]
 
 
@@ -57,25 +58,13 @@ class Coding:
     @classmethod
     def plan(cls, formula: IVFormula, encodings: Mapping[Factor, Encoding], n_rows: int) -> Coding:
         """Lay out the columns, or refuse them before any is made. `n_rows` counts those in memory at once."""
-        number = {factor: i for i, factor in enumerate(encodings)}
-        coding = cls(tuple(encodings.values()), ())
-        pieces = [Piece("control", "Intercept", (), 1)] if formula.intercept and not formula.absorbed else []
-        for role, term, factors in _structure(formula, encodings):
-            numbered = tuple((number[factor], reduced) for factor, reduced in factors)
-            width = math.prod(len(coding.encodings[i].contrast(reduced).names) for i, reduced in numbered)
-            pieces.append(Piece(role, str(term), numbered, width))
-        pieces.append(Piece("outcome", formula.outcome.text, ((number[formula.outcome], False),), 1))
-
-        widest, total = max(pieces, key=lambda piece: piece.width), sum(piece.width for piece in pieces)
-        if total > MAX_COLUMNS:
-            raise TooLargeError(
-                f"The formula makes {total:,} columns, {widest.width:,} of them from {widest.term}; "
-                f"the limit is {MAX_COLUMNS:,}. {_REMEDY}"
-            )
-        dummies = [piece for piece in pieces if piece.role != "endogenous" and coding.has_levels(piece)]
+        coding = cls(tuple(encoding.as_dummies(factor.dummies) for factor, encoding in encodings.items()), ())
+        pieces = coding._pieces(formula, {factor: i for i, factor in enumerate(encodings)})
+        dummies = {piece for piece in pieces if piece.role != "endogenous" and coding._is_thin(piece)}
         n_dummies = sum(piece.width for piece in dummies)
         if n_dummies >= SPARSE_COLUMNS and n_dummies * n_rows >= SPARSE_CELLS:
             pieces = [replace(piece, is_sparse=True) if piece in dummies else piece for piece in pieces]
+        widest, total = max(pieces, key=lambda piece: piece.width), sum(piece.width for piece in pieces)
         made = sum(map(coding._values_per_row, pieces))
         check_memory(n_rows * made + 5 * total**2, f"The design, with {widest.term},", _REMEDY)
 
@@ -88,7 +77,34 @@ class Coding:
         return cls(coding.encodings, tuple(pieces))
 
     def stored(self, role: str) -> list[int]:
-        return [column for piece in self.pieces if piece.role == role for column in piece.columns]
+        """The columns of a role in the order in which they are tried: of collinear ones, a reference is to go."""
+        columns = [column for piece in self.pieces if piece.role == role for column in piece.columns]
+        references = self.reference_columns
+        return sorted(columns, key=lambda column: references.get(column, 0)) if references else columns
+
+    @functools.cached_property
+    def reference_columns(self) -> dict[int, int]:
+        """The stored columns of named reference levels, each with the number of such levels in it."""
+        named = {i for i, e in enumerate(self.encodings) if e.reference is not None and e.reduced is not None}
+        found: dict[int, int] = {}
+        for piece in self.pieces if named else ():
+            places, stride, count = np.arange(piece.width), 1, np.zeros(piece.width, dtype=int)
+            for (i, reduced), contrast in zip(piece.factors, self._contrasts(piece), strict=True):
+                if i in named and not reduced and piece.width:
+                    count += places // stride % len(contrast.names) == self.encodings[i].reference
+                stride *= len(contrast.names)
+            found |= {piece.start + int(place): int(count[place]) for place in np.flatnonzero(count)}
+        return found
+
+    @functools.cached_property
+    def ingredients(self) -> list[tuple[Ingredient, ...]]:
+        """The variables and levels of each stored column."""
+        of_factor = functools.cache(lambda i, reduced: self.encodings[i].ingredients(reduced))
+        found: dict[int, tuple[Ingredient, ...]] = {}
+        for piece in self.pieces:
+            combinations = _combinations([of_factor(*factor) for factor in piece.factors])
+            found |= dict(itertools.zip_longest(piece.columns, combinations[: piece.width], fillvalue=()))
+        return [found[column] for column in sorted(found)]
 
     @functools.cached_property
     def names(self) -> list[str]:
@@ -103,116 +119,95 @@ class Coding:
     def _factors(self) -> set[int]:
         return {i for i, encoding in enumerate(self.encodings) if encoding.levels is not None}
 
-    def build(self, encoded: Encoded, size: int) -> tuple[tuple[Array, ...], Any]:
+    def build(self, encoded: Encoded, size: int) -> tuple[tuple[Array, ...], csr_matrix | None]:
         """The dense columns, and the sparse ones as one matrix or None."""
         dense = [c for piece in self.pieces if not piece.is_sparse for c in self.dense(piece, encoded, size)]
         thin = [self.sparse(piece, encoded, size) for piece in self.pieces if piece.is_sparse and piece.width]
-        return tuple(dense), sparse.hstack(thin, format="csr") if thin else None
+        return tuple(dense), csr_matrix(hstack(thin, format="csr")) if thin else None
 
     def dense(self, piece: Piece, encoded: Encoded, size: int) -> Sequence[Array]:
-        if not piece.factors:
-            return [np.broadcast_to(1.0, size)]
-        if not self.has_levels(piece):
-            if len(piece.factors) == 1:
-                return list(encoded[piece.factors[0][0]])
-            combinations = itertools.product(*(encoded[i] for i, _ in reversed(piece.factors)))
-            return [self._product(piece, columns) for columns in combinations]
-        table = self._table(piece).toarray().T
-        cells = self._cells(piece, encoded)
-        return list(functools.reduce(operator.add, (table.take(cell, axis=1) * value for cell, value in cells)))
+        if not piece.factors or not piece.width:
+            return [np.broadcast_to(1.0, size)] * piece.width
+        factors = [self._dense_factor(i, reduced, encoded[i]) for i, reduced in piece.factors]
+        if len(factors) == 1:
+            return factors[0]
+        with np.errstate(over="ignore", invalid="ignore"):
+            columns = functools.reduce(lambda fast, slow: [a * b for b in slow for a in fast], factors)
+        for column in columns:
+            check_finite(piece.term, column)
+        return columns
 
-    def sparse(self, piece: Piece, encoded: Encoded, size: int) -> Any:
+    def sparse(self, piece: Piece, encoded: Encoded, size: int) -> csr_matrix:
+        if not piece.width:
+            return csr_matrix((size, 0))
         if not self.has_levels(piece):
-            return sparse.csr_matrix(np.array(self.dense(piece, encoded, size)).T)
-        table, parts = self._table(piece), []
-        for cell, value in self._cells(piece, encoded):
-            parts.append(table[cell])
-            if np.ndim(value):
-                parts[-1].data *= np.repeat(value, np.diff(parts[-1].indptr))
-        return functools.reduce(operator.add, parts)
+            return csr_matrix(np.array(self.dense(piece, encoded, size)).T)
+        factors = [
+            csr_matrix(np.column_stack(list(encoded[i]))) if contrast.matrix is None else contrast.matrix[encoded[i]]
+            for (i, _), contrast in zip(piece.factors, self._contrasts(piece), strict=True)
+        ]
+        with np.errstate(over="ignore", invalid="ignore"):
+            matrix = functools.reduce(_row_products, factors)
+        check_finite(piece.term, matrix.data)
+        return matrix
+
+    def _pieces(self, formula: IVFormula, number: Mapping[Factor, int]) -> list[Piece]:
+        """The pieces in formula order, or a refusal as soon as they pass the limit."""
+        reducible = {factor for factor, i in number.items() if self.encodings[i].reduced is not None}
+        intercept = [Piece("control", "Intercept", (), 1)] if formula.intercept and not formula.absorbed else []
+        by_term: dict[tuple[str, Term], list[Piece]] = {}
+        total, widest = len(intercept) + 1, (0, "")
+        for role, term, products in overlap.products(formula, reducible):
+            by_term[role, term] = pieces = []
+            for product in products:
+                numbered = tuple((number[factor], reduced) for factor, reduced in product)
+                width = math.prod(len(self.encodings[i].contrast(reduced).names) for i, reduced in numbered)
+                pieces.append(Piece(role, str(term), numbered, width))
+                total, widest = total + width, max(widest, (width, str(term)))
+            if total > MAX_COLUMNS:
+                raise TooLargeError(
+                    f"The formula makes at least {total:,} columns, {widest[0]:,} of them from {widest[1]}; "
+                    f"the limit is {MAX_COLUMNS:,}. {_REMEDY}"
+                )
+        parts = {"control": formula.controls, "instrument": formula.instruments, "endogenous": formula.endogenous}
+        pieces = [piece for role, terms in parts.items() for term in terms for piece in by_term.pop((role, term), ())]
+        return [*intercept, *pieces, Piece("outcome", formula.outcome.text, ((number[formula.outcome], False),), 1)]
 
     def _contrasts(self, piece: Piece) -> list[Contrast]:
         return [self.encodings[i].contrast(reduced) for i, reduced in piece.factors]
 
     def _names(self, piece: Piece) -> list[str]:
-        """As in formulaic, the first factor varies fastest."""
-        combinations = itertools.product(*(contrast.names for contrast in reversed(self._contrasts(piece))))
-        names = [":".join(reversed(parts)) for parts in combinations]
+        names = [":".join(parts) for parts in _combinations([contrast.names for contrast in self._contrasts(piece)])]
         return ["`Intercept`" if name == "Intercept" else name or piece.term for name in names]
 
-    def _table(self, piece: Piece) -> Any:
-        """The piece's columns for each combination of levels and numeric columns."""
-        parts = [sparse.identity(len(c.names)) if c.matrix is None else c.matrix for c in self._contrasts(piece)]
-        return sparse.csr_matrix(functools.reduce(lambda left, right: sparse.kron(right, left, "csr"), parts))
+    def _dense_factor(self, i: int, reduced: bool, encoded: Array | list[Array]) -> list[Array]:
+        matrix = self.encodings[i].contrast(reduced).matrix
+        return list(encoded if matrix is None else matrix.toarray().T.take(encoded, axis=1))
 
-    def _cells(self, piece: Piece, encoded: Encoded) -> Iterator[tuple[Array, Any]]:
-        """Each row's line in the table and its multiplier, for each combination of numeric columns."""
-        cell: Any = 0
-        stride, numeric = 1, []
-        for (i, _), contrast in zip(piece.factors, self._contrasts(piece), strict=True):
-            if contrast.matrix is None:
-                numeric.append([(stride * j, column) for j, column in enumerate(encoded[i])])
-            else:
-                cell = cell + stride * encoded[i]
-            stride *= len(contrast.names) if contrast.matrix is None else contrast.matrix.shape[0]
-        for chosen in itertools.product(*numeric):
-            columns = [column for _, column in chosen]
-            yield cell + sum(step for step, _ in chosen), self._product(piece, columns) if columns else 1.0
+    def _entries_per_row(self, piece: Piece) -> float:
+        contrasts = self._contrasts(piece)
+        return math.prod(len(c.names) if c.matrix is None else c.matrix.nnz / c.matrix.shape[0] for c in contrasts)
 
-    def _product(self, piece: Piece, columns: Sequence[Array]) -> Array:
-        if len(columns) == 1:
-            return columns[0]
-        with np.errstate(over="ignore"):
-            product = functools.reduce(operator.mul, columns)
-        check_finite(piece.term, product)
-        return product
+    def _is_thin(self, piece: Piece) -> bool:
+        """Dummies are, but polynomial or Helmert contrasts of many levels are not."""
+        return self.has_levels(piece) and self._entries_per_row(piece) <= max(_FEW_ENTRIES, piece.width / 8)
 
     def _values_per_row(self, piece: Piece) -> float:
-        if not piece.is_sparse:
-            return 0 if len(piece.factors) < 2 and not self.has_levels(piece) else 2 * piece.width
-        contrasts = self._contrasts(piece)
-        return 4 * math.prod(len(c.names) if c.matrix is None else c.matrix.nnz / c.matrix.shape[0] for c in contrasts)
+        if piece.is_sparse:
+            return 4 * self._entries_per_row(piece)
+        return 0 if len(piece.factors) < 2 and not self.has_levels(piece) else 2 * piece.width
 
 
-def _structure(
-    formula: IVFormula, encodings: Mapping[Factor, Encoding]
-) -> Iterator[tuple[str, Term, Iterable[tuple[Factor, bool]]]]:
-    """Which factors of each term lose a level, given the controls and the terms of lower degree."""
-    parts = {"control": formula.controls, "instrument": formula.instruments, "endogenous": formula.endogenous}
-    factors = list(encodings)
-    number = {factor: i for i, factor in enumerate(factors)}
-    kinds = tuple(encoding.levels is not None for encoding in encodings.values())
-    has_constant = formula.intercept or bool(formula.absorbed)
-    for role, terms in parts.items():
-        new = [term for term in terms if role == "control" or term not in formula.controls]
-        if not any(kinds):
-            yield from ((role, term, [(factor, False) for factor in term.factors]) for term in new)
-            continue
-        ordered = _by_degree(new) if role == "control" else _by_degree(formula.controls) + _by_degree(new)
-        numbered = tuple(tuple(number[factor] for factor in term.factors) for term in ordered)
-        scopes = dict(zip(ordered, _scopes(numbered, kinds, has_constant), strict=True))
-        for term in new:
-            yield from ((role, term, [(factors[i], reduced) for i, reduced in scope]) for scope in scopes[term])
+def _combinations(factors: Sequence[Sequence[T]]) -> list[tuple[T, ...]]:
+    """One column of each factor in every way. As in formulaic, the first factor varies fastest."""
+    return [parts[::-1] for parts in itertools.product(*reversed(factors))]
 
 
-def _by_degree(terms: Iterable[Term]) -> list[Term]:
-    return sorted(terms, key=lambda term: len(term.factors))
-
-
-@functools.lru_cache(maxsize=256)
-def _scopes(
-    terms: tuple[tuple[int, ...], ...], is_factor: tuple[bool, ...], intercept: bool
-) -> list[list[list[tuple[int, bool]]]]:
-    """Ask formulaic, on two stand-in rows, for the products of full and reduced factors that code each term."""
-    from formulaic import Formula
-
-    if not terms:
-        return []
-    text = " + ".join([str(int(intercept)), *(":".join(f"v{i}" for i in term) for term in terms)])
-    used = {i for term in terms for i in term}
-    rows = pd.DataFrame({f"v{i}": pd.Categorical([0, 1]) if is_factor[i] else [0.0, 1.0] for i in used})
-    structure = Formula(text, _ordering="none").get_model_matrix(rows, output="numpy").model_spec.structure
-    return [
-        [[(int(part.factor.expr[1:]), part.reduced) for part in scope.factors] for scope in entry.scoped_terms]
-        for entry in structure[intercept:]
-    ]
+def _row_products(fast: csr_matrix, slow: csr_matrix) -> csr_matrix:
+    """Each column of one matrix times each column of the other."""
+    size, width = fast.shape
+    repeated = fast[np.repeat(np.arange(size), np.diff(slow.indptr))]
+    counts = np.diff(repeated.indptr)
+    data = repeated.data * np.repeat(slow.data, counts)
+    indices = repeated.indices + width * np.repeat(slow.indices, counts)
+    return csr_matrix((data, indices, repeated.indptr[slow.indptr]), shape=(size, width * slow.shape[1]))

@@ -68,7 +68,10 @@ def _parse(formula: str) -> IVFormula:
 def _outcome(span: Span) -> Factor:
     part = parse_part(span)
     if len(part.terms) != 1 or len(part.terms[0].factors) != 1 or span.unwrapped().find("-"):
-        raise span.error("The outcome must be one variable. Put arithmetic in I(...).")
+        raise span.error(
+            "The outcome must be one variable. Put arithmetic in I(...), and fit several outcomes in a list "
+            "comprehension."
+        )
     return part.terms[0].factors[0]
 
 
@@ -120,10 +123,11 @@ def _instrumented(parsed: IVFormula, left: list[Span], right: Span) -> IVFormula
     endogenous = tuple(dict.fromkeys(term for part in parts[:-1] for term in part.terms))
     if not endogenous:
         raise left[0].error(f"An endogenous regressor is missing here. {_SHAPE}")
+    controls, instruments = set(parsed.controls), set(parts[-1].terms)
     for term in endogenous:
-        if term in parts[-1].terms:
+        if term in instruments:
             raise right.error(f"{term} cannot be its own instrument. If it is exogenous, move it to the controls.")
-        if term in parsed.controls:
+        if term in controls:
             raise left[0].error(f"{term} is both a control and endogenous. Remove it from the controls.")
     return replace(parsed, endogenous=endogenous, instruments=parts[-1].terms)
 
@@ -134,12 +138,13 @@ def _compared(parsed: IVFormula, span: Span) -> IVFormula:
     inherits = "." in span.masked.replace("+", " ").replace("-", " ").split()
     if exogenous.intercept != parsed.intercept and not (inherits and exogenous.intercept):
         raise span.error("The intercept is dropped from one part only. Write `0 +` in both parts or in neither.")
-    endogenous = tuple(term for term in regressors if term not in exogenous.terms)
-    instruments = tuple(term for term in exogenous.terms if term not in regressors)
+    shared = set(regressors) & set(exogenous.terms)
+    endogenous = tuple(term for term in regressors if term not in shared)
+    instruments = tuple(term for term in exogenous.terms if term not in shared)
     if instruments and not endogenous:
         raise span.error(
             f"No regressor is endogenous, so {instruments[0]} would go unused: in `y ~ x + w | z + w` the "
             "second part leaves the endogenous regressors out. To absorb an effect, write `y ~ w | firm | 0`."
         )
-    controls = tuple(term for term in regressors if term in exogenous.terms)
+    controls = tuple(term for term in regressors if term in shared)
     return replace(parsed, controls=controls, endogenous=endogenous, instruments=instruments, two_part=True)

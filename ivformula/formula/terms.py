@@ -1,18 +1,22 @@
-"""One part of a formula to its terms. The variables are read here; formulaic does the algebra."""
+"""One part of a formula to its terms: the variables are read and the grammar is checked here."""
 
 from __future__ import annotations
 
-import math
+import datetime
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
 
 from ivformula.formula.code import normalise
+from ivformula.formula.expansion import MAX_INTERACTION, Expansion
 from ivformula.formula.scanner import Span
 
-MAX_TERMS = 5_000
-MAX_INTERACTION = 10
+# fixest's functions that stand for several models.
+SEVERAL_MODELS = frozenset({"sw", "sw0", "csw", "csw0", "mvsw", "c", "cbind"})
 
 _OPERATOR = re.compile(r"\*\*|%in%|[-+*/:^()]")
 _WORD = re.compile(r"[\w.\u0300-\u036f]+|\0+")
@@ -20,11 +24,24 @@ _SUFFIX = re.compile(r"\s*[(\[]|\.\w+")
 _NUMBER = re.compile(r"\d+\.?\d*|\.\d+")
 
 
+class Dummies(NamedTuple):
+    """How `i()` codes a factor: a column `name::level` for each level in `keep` and not in `ref`.
+
+    Levels are spelt by `level_text`. Unless `is_fixed`, the reference is left out only where other terms span it.
+    """
+
+    name: str
+    ref: tuple[str, ...] = ()
+    keep: tuple[str, ...] | None = None
+    is_fixed: bool = True
+
+
 class Factor(NamedTuple):
     """A column's name, or Python code that computes a variable."""
 
     text: str
     is_code: bool = False
+    dummies: Dummies | None = None
 
 
 _DOT = Factor(".", is_code=True)
@@ -32,18 +49,26 @@ _DOT = Factor(".", is_code=True)
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """A product of factors. Their order names the columns but does not tell terms apart."""
+    """A product of factors. Their order names the columns but does not tell terms apart.
+
+    `label` is the term as it was written, where that was a shorthand for these factors.
+    """
 
     factors: tuple[Factor, ...]
+    label: str = ""
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Term) and set(self.factors) == set(other.factors)
+        return isinstance(other, Term) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash(frozenset(self.factors))
+        return hash(self._key)
 
     def __str__(self) -> str:
-        return ":".join(factor.text for factor in self.factors)
+        return self.label or ":".join(factor.text for factor in self.factors)
+
+    @cached_property
+    def _key(self) -> frozenset[Factor]:
+        return frozenset(self.factors)
 
 
 @dataclass(frozen=True)
@@ -56,39 +81,37 @@ class Part:
 
 def parse_part(span: Span, *, effects: bool = False, dot: tuple[Term, ...] = ()) -> Part:
     """Expand a part. Among `effects`, `^` joins variables; `dot` is what a lone `.` stands for."""
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
-
-    aliases: dict[Factor, str] = {}
-
-    def alias(factor: Factor) -> str:
-        return aliases.setdefault(factor, f"v{len(aliases)}")
-
-    words = []
     tokens = list(_tokens(span))
     _check_grammar(span, tokens, effects)
+    regressors = [term.factors for term in dot]
+    words: list[str | list[tuple[Factor, ...]]] = []
     for at, token in tokens:
-        if token == _DOT:
-            if not dot:
-                raise span.error("A dot stands for the regressors in `y ~ x + w | . - x + z` only.", at)
-            words.append(f"({' + '.join(':'.join(map(alias, term.factors)) for term in dot)})")
-        elif isinstance(token, Factor):
-            words.append(alias(token))
+        if token == _DOT and not dot:
+            raise span.error("A dot stands for the regressors in `y ~ x + w | . - x + z` only.", at)
+        if isinstance(token, Factor):
+            words.append(regressors if token == _DOT else [(token,)])
         else:
             words.append(":" if effects and token == "^" else token)
+    products = Expansion(span, words).products()
+    return Part(tuple(Term(product) for product in products if product), intercept=() in products)
 
-    parser, algebra = DefaultFormulaParser(), " ".join(words)
-    try:
-        if _most_terms(parser.get_ast(algebra)) > MAX_TERMS:
-            raise span.error(f"This part expands past the limit of {MAX_TERMS:,} terms.")
-        expanded = [[factor.expr for factor in term.factors] for term in parser.get_terms(algebra)]
-    except (FormulaicError, TypeError, StopIteration) as error:
-        raise span.error("These operators do not form terms.") from error
-    factors = {name: factor for factor, name in aliases.items()}
-    terms = [Term(tuple(factors[name] for name in names if name != "1")) for names in expanded]
-    if any(len(term.factors) > MAX_INTERACTION for term in terms):
-        raise span.error(f"An interaction here passes the limit of {MAX_INTERACTION} variables.")
-    return Part(tuple(term for term in terms if term.factors), intercept=["1"] in expanded)
+
+def level_text(level: object) -> str:
+    """A level as `i()` spells it: whole numbers without a decimal point, and dates without midnight."""
+    if isinstance(level, float | np.floating) and abs(level) < 1e16 and level % 1 == 0:
+        return str(int(level))
+    return str(level).removesuffix(" 00:00:00") if isinstance(level, datetime.datetime) else str(level)
+
+
+def several_models(shorthand: str) -> str:
+    """What to write in place of a shorthand for several models."""
+    example = "f'y ~ {w} | x ~ z', data).fit() for w in ['a', 'a + b']"
+    if not shorthand.partition("(")[0].removesuffix("0").endswith("sw"):
+        example = "f'{y} ~ w | x ~ z', data).fit() for y in ['y1', 'y2']"
+    return (
+        f"{shorthand} stands for several models, but a formula is one. Fit them in a list comprehension, "
+        f"as in [iv2sls({example}], and pass the list to compare."
+    )
 
 
 def _tokens(span: Span) -> Iterator[tuple[int, str | Factor]]:
@@ -111,6 +134,8 @@ def _variable(span: Span, start: int) -> tuple[str | Factor, int]:
         stop = span.closer[start] + 1
         return _code(span, start + 1, stop - 1), stop
     word = _WORD.match(span.mask, start, span.stop)
+    if span.mask[start] == "#":
+        raise span.error("Unexpected '#'. Stata's a#b is a:b here, and a##b is a*b.", start)
     if not word:
         raise span.error(
             f"Unexpected {span.formula[start]!r}. Put arithmetic in I(...), and odd names in backticks.", start
@@ -132,6 +157,8 @@ def _code(span: Span, start: int, stop: int) -> Factor:
     try:
         return Factor(normalise(span.formula[start:stop]), is_code=True)
     except (SyntaxError, ValueError) as error:
+        if span.formula[start:stop].partition("(")[0] in SEVERAL_MODELS:
+            raise span.error(several_models(span.formula[start:stop]), start) from None
         # The offset counts the parenthesis that parse_code adds.
         offset = (getattr(error, "offset", None) or 2) - 2
         reason = getattr(error, "msg", error)
@@ -139,7 +166,7 @@ def _code(span: Span, start: int, stop: int) -> Factor:
 
 
 def _check_grammar(span: Span, tokens: list[tuple[int, str | Factor]], effects: bool) -> None:
-    """Find the faults that formulaic would misread, or report without their place."""
+    """Find the faults of grammar, each with its place."""
     wants_term, previous = True, None
     for i, (at, token) in enumerate(tokens):
         is_number = isinstance(token, str) and bool(_NUMBER.fullmatch(token))
@@ -156,41 +183,28 @@ def _check_grammar(span: Span, tokens: list[tuple[int, str | Factor]], effects: 
             if token not in ("0", "1") or not {previous, following} <= {None, "+", "-", "(", ")"}:
                 raise span.error("A number is not a term. Put arithmetic in I(...), as in I(2 * x).", at)
         if token == "**" or (token == "^" and not effects):
-            _check_power(span, tokens[:i], tokens[i + 1 : i + 2], at)
+            _check_power(span, tokens, i)
         wants_term, previous = not (isinstance(token, Factor) or is_number or token == ")"), token
     if wants_term:
         raise span.error("A term is missing here.", span.stop)
 
 
-def _check_power(span: Span, before: list[tuple[int, Any]], after: list[tuple[int, Any]], at: int) -> None:
-    """Refuse `x^2`, which as an interaction of x with itself is just x."""
+def _check_power(span: Span, tokens: list[tuple[int, str | Factor]], place: int) -> None:
+    """Refuse `x^2`, which as an interaction of x with itself is just x, and `a^b` outside the effects."""
     base, depth = [], 0
-    for _, token in reversed(before):
-        base.append(token)
-        depth += (token == ")") - (token == "(")
+    for i in range(place - 1, -1, -1):
+        base.append(tokens[i][1])
+        depth += (base[-1] == ")") - (base[-1] == "(")
         if not depth:
             break
     factors = [token.text for token in reversed(base) if isinstance(token, Factor)]
     if not {"+", "*", "/"} & set(base) and factors != ["."]:
-        power = after[0][1] if after and isinstance(after[0][1], str) else 2
+        at, power = tokens[place][0], tokens[place + 1][1] if place + 1 < len(tokens) else "2"
         name = factors[0] if len(factors) == 1 else f"({' * '.join(factors)})"
+        if isinstance(power, Factor):
+            raise span.error(
+                f"{name}^{power.text} is an effect, and belongs in the middle part: `y ~ w | {name}^{power.text} | 0` "
+                f"for OLS. For a power, write I({name}^{power.text}).",
+                at,
+            )
         raise span.error(f"In a formula {name}^{power} means {name} itself. Write I({name}^{power}).", at)
-
-
-def _most_terms(tree: Any) -> float:
-    """Bound the terms of formulaic's tree before it expands them. A long sum is too deep for recursion."""
-    nodes = [tree]
-    for node in nodes:
-        nodes.extend(getattr(node, "args", ()))
-    size: dict[int, float] = {}
-    for node in reversed(nodes):
-        sizes = [size[id(argument)] for argument in getattr(node, "args", ())]
-        symbol = node.operator.symbol if sizes else None
-        if symbol in ("^", "**"):
-            # formulaic walks every ordered tuple, so the work outgrows the terms that result.
-            count = sizes[0] ** int(str(node.args[1])) / 20 + sizes[0]
-        else:
-            product = math.prod(sizes)
-            count = {None: 1, ":": product, "*": product + sum(sizes)}.get(symbol, sum(sizes))
-        size[id(node)] = min(count, 1e9)
-    return size[id(tree)]
