@@ -8,15 +8,15 @@ from ivformula.comparison.coefficient_plot import plot_coefficients
 from ivformula.comparison.table import compare
 from ivformula.inference.confidence_set import ConfidenceSet
 from ivformula.inference.hypothesis import HypothesisTest
+from ivformula.models.base import IV2SLS
 from ivformula.models.control import ControlFunction
 from ivformula.models.gmm import IVGMM
 from ivformula.models.jive import IVJIVE
-from ivformula.models.kclass import IV2SLS, IVLIML
 from ivformula.models.late import LATE
+from ivformula.models.liml import IVLIML
 from ivformula.results.iv import IVResults
 from ivformula.saving import load
-
-__version__ = "0.1.0"
+from ivformula.version import __version__ as __version__
 
 iv2sls = IV2SLS.from_formula
 ivliml = IVLIML.from_formula

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable
 from types import FrameType, ModuleType
 from typing import Any
 
+import numpy as np
 from statsmodels.tools import sm_exceptions
 
 __all__ = [
@@ -25,6 +26,9 @@ __all__ = [
     "TooLargeError",
     "UndefinedError",
 ]
+
+
+Names = str | Iterable[str]
 
 
 class IVError(ValueError):
@@ -84,6 +88,11 @@ def warn(message: str, category: type[Warning] = IVWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def as_names(names: Names) -> list[str]:
+    """One name or any collection of them, an Index or an array too, as a list."""
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
 def listing(names: Iterable[Any], most: int = 8) -> str:
     """Join names for a message, cutting a long list short."""
     words = [str(name) for name in names]
@@ -121,6 +130,18 @@ def check_count(option: str, value: Any, least: int) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise OptionError(f"{option} must be a whole number of at least {least}; got {value!r}.")
+
+
+def check_number(option: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not np.isfinite(value):
+        raise OptionError(f"{option} must be a finite number; got {value!r}.")
+    return float(value)
+
+
+def check_switch(option: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{option} must be True or False; got {value!r}.")
+    return bool(value)
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -16,18 +16,31 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.iolib.smpickle import load_pickle
 
-import ivformula
 from ivformula.algebra import columns, rows, sums_of_squares, system
-from ivformula.covariance import base as covspec
 from ivformula.covariance import sandwich
+from ivformula.covariance.base import FAMILIES, CovSpec
 from ivformula.data import frame, sample, variables
 from ivformula.data.scope import SavedScope
 from ivformula.design import contrasts, design, matrix
 from ivformula.errors import IVError, UndefinedError
-from ivformula.estimators import base
+from ivformula.estimators.base import Estimate
+from ivformula.estimators.control import TwoStep
+from ivformula.estimators.gmm import GMM
+from ivformula.estimators.jive import JIVE
+from ivformula.estimators.kclass import KClass
+from ivformula.estimators.late import LocalEffect
 from ivformula.inference.confidence_set import ConfidenceSet
 from ivformula.inference.hypothesis import HypothesisTest
-from ivformula.results import diagnostics, fit, iv, late, prediction, wrapper
+from ivformula.models.base import IV2SLS, IVModel
+from ivformula.models.control import ControlFunction
+from ivformula.models.gmm import IVGMM
+from ivformula.models.jive import IVJIVE
+from ivformula.models.late import LATE
+from ivformula.models.liml import IVLIML
+from ivformula.results import diagnostics, fit, iv, late, prediction
+from ivformula.results.coefficients import CoefficientResults
+from ivformula.results.pickling import reduced
+from ivformula.version import __version__
 
 FORMAT_VERSION = 1
 
@@ -37,13 +50,14 @@ _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 _RECORDS: dict[str, Any] = {
     record.__name__: record
     for record in (
-        *(columns.Columns, covspec.CovSpec, sandwich.Covariance, sandwich.Estimate, rows.Labels, rows.MemoryRows),
-        *(base.GMM, base.JIVE, base.KClass, base.LocalEffect, base.TwoStep),
+        *(columns.Columns, sandwich.Covariance, Estimate, rows.Labels, rows.MemoryRows),
+        *(GMM, JIVE, KClass, LocalEffect, TwoStep),
         *(system.System, sums_of_squares.Totals, matrix.Coding, matrix.Piece, design.Design, design.Effect),
         *(contrasts.Contrast, contrasts.Encoding, frame.Frame, sample.Sample, variables.Variable, SavedScope),
         *(ConfidenceSet, HypothesisTest, diagnostics.Checkup, fit.Fit, prediction.EstimatedEffect),
     )
 }
+_MODELS = {kind.__name__: kind for kind in (IV2SLS, IVLIML, IVGMM, IVJIVE, ControlFunction, LATE)}
 _RESULTS = {kind.__name__: kind for kind in (iv.IVResults, late.ComplierResults, late.LATEResults)}
 _COLLECTIONS = {"list": list, "tuple": tuple, "frozenset": frozenset}
 
@@ -53,14 +67,16 @@ def load(path: Any) -> Any:
     return load_pickle(path)
 
 
-def reduce_results(results: Any, *, wrapped: bool) -> tuple[Any, ...]:
+@reduced.register
+def reduce_results(results: CoefficientResults) -> tuple[Any, ...]:
     if not _is_in_memory(results.model):
         results = results._without_data()
     contents = {"fit": dataclasses.replace(results._fit, use_t=results.use_t), "memory": results._memory}
-    return _reduce(results.model, results=type(results).__name__, wrapped=wrapped, **contents)
+    return _reduce(results.model, results=type(results).__name__, wrapped=results._has_labels, **contents)
 
 
-def reduce_model(model: Any) -> tuple[Any, ...]:
+@reduced.register
+def reduce_model(model: IVModel) -> tuple[Any, ...]:
     if not _is_in_memory(model):
         raise UndefinedError("A model on a Dask DataFrame cannot be saved. Save its results.")
     return _reduce(model)
@@ -72,12 +88,12 @@ def restore(state: dict[str, Any]) -> Any:
     for version in range(state["format_version"], FORMAT_VERSION):
         state = _MIGRATIONS[version](state)
     saved = _decode(state["contents"], {})
-    kind = getattr(ivformula, saved["model"]) if isinstance(saved["model"], str) else saved["model"]
+    kind = _MODELS[saved["model"]] if isinstance(saved["model"], str) else saved["model"]
     model = kind._of(saved["design"], saved["names"])
     if "results" not in saved:
         return model
     results = _RESULTS[saved["results"]](model, saved["fit"], saved["memory"])
-    return wrapper.Wrapper(results) if saved["wrapped"] else results
+    return results if saved["wrapped"] else results._results
 
 
 def _is_in_memory(model: Any) -> bool:
@@ -86,9 +102,9 @@ def _is_in_memory(model: Any) -> bool:
 
 def _reduce(model: Any, **contents: Any) -> tuple[Any, ...]:
     kind = type(model)
-    is_ours = getattr(ivformula, kind.__name__, None) is kind
+    is_ours = _MODELS.get(kind.__name__) is kind
     contents |= {"model": kind.__name__ if is_ours else kind, "design": model._design, "names": model.exog_names}
-    state = {"format_version": FORMAT_VERSION, "saved_by": ivformula.__version__, "contents": _encode(contents, {})}
+    state = {"format_version": FORMAT_VERSION, "saved_by": __version__, "contents": _encode(contents, {})}
     return restore, (state,)
 
 
@@ -102,6 +118,8 @@ def _encode(value: Any, seen: dict[int, tuple[Any, Any]]) -> Any:
 
 def _take_apart(value: Any) -> tuple[Any, ...] | None:
     name = type(value).__name__
+    if isinstance(value, CovSpec):
+        return "record", "CovSpec", {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if _RECORDS.get(name) is type(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         if isinstance(value, frame.Frame):
@@ -143,6 +161,12 @@ def _array(kind: str, values: Any, *details: Any) -> Any:
     return pd.array(values) if kind == "objects" and len(values) and not details[0] else values
 
 
+def _covariance_type(fields: dict[str, Any]) -> CovSpec:
+    family = FAMILIES[fields["kind"]]
+    own = {field.name for field in dataclasses.fields(family)}
+    return family(**{name: value for name, value in fields.items() if name in own and value is not None})
+
+
 def _decode(node: Any, seen: dict[int, Any]) -> Any:
     if not isinstance(node, tuple):
         return node
@@ -160,7 +184,7 @@ def _put_together(kind: str, parts: list[Any]) -> Any:
         table = pd.DataFrame({i: _array(*column) for i, column in enumerate(parts[2:])}, range(len(parts[0])))
         return table.set_axis(parts[0]).set_axis(parts[1], axis=1)
     builders: dict[str, Callable[..., Any]] = {
-        "record": lambda name, fields: _RECORDS[name](**fields),
+        "record": lambda name, fields: _covariance_type(fields) if name == "CovSpec" else _RECORDS[name](**fields),
         "sparse": lambda data, indices, pointers, shape: sparse.csr_matrix((data, indices, pointers), shape),
         "series": lambda index, name, values: pd.Series(_array(*values), index, name=name),
         "multi-index": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),

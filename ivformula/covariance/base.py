@@ -1,51 +1,167 @@
-"""What a covariance type assumes about the rows, and its small-sample factor."""
+"""The questions that every covariance type answers. A family of types is a subclass in a file of this folder."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
-from ivformula.algebra.rows import Array, Labels
+import numpy as np
 
-CLUSTERED = ("cluster", "cluster-crv3")
-MANY_INSTRUMENT = {"bekker": "nonrobust", "cshnw": "HC0"}
+from ivformula.algebra.columns import Columns, Combination
+from ivformula.algebra.linalg import check_memory
+from ivformula.algebra.rows import Array, Labels, Variables
+from ivformula.algebra.system import System
+from ivformula.covariance.scores import REMEDY, Inflation, Meat, Scores
+from ivformula.covariance.setting import Setting, flag
+from ivformula.errors import OptionError
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+CovType = Literal[
+    "nonrobust",
+    "HC0",
+    "HC1",
+    "HC2",
+    "HC3",
+    "cluster",
+    "cluster-crv3",
+    "HAC",
+    "hac-panel",
+    "hac-groupsum",
+    "bekker",
+    "cshnw",
+]
+# n/(n - k), or G/(G - 1) (n - 1)/(n - k).
+Correction = Literal["residual", "cluster"]
+
+S = TypeVar("S", bound="CovSpec")
+
+# Each type's class, filled as the classes are defined.
+FAMILIES: dict[str, type[CovSpec]] = {}
 
 
 @dataclass(frozen=True, eq=False)
 class CovSpec:
     """A covariance type, resolved against one sample.
 
-    Scores are summed within each of `groupings`, whose products are added with `signs`: one grouping for
-    one-way clusters, and every intersection for multiway ones. The serial types lay the sums of their one
-    grouping along `timeline` (-1 is a gap) and weigh each lag by `kernel`.
-
-    `correction` is None, "residual" for n/(n - k), or "cluster" for G/(G - 1) (n - 1)/(n - k), in which k
-    takes in `n_absorbed` levels. `nested` says which effects lie within a cluster variable.
+    `kind` is its name and `given` the user's keywords. The k of the `correction` takes in `n_absorbed` levels.
+    Blocks of rows carry the codes of `groupings`. The variables that the user grouped by have `names` and
+    `n_groups`, and `nested` says which absorbed effects lie within one of them. `heterogeneous` asks the
+    estimator for scores that allow for unequal effects.
     """
 
-    kind: str
-    correction: str | None = None
+    kind: CovType
+    correction: Correction | None = None
     n_absorbed: int = 0
+    given: Mapping[str, Any] = field(default_factory=dict)
     groupings: tuple[Labels, ...] = ()
-    signs: tuple[int, ...] = ()
     names: tuple[str, ...] = ()
     n_groups: tuple[int, ...] = ()
     nested: tuple[bool, ...] = ()
-    timeline: Array | None = None
-    kernel: Array | None = None
     df_inference: int | None = None
+    heterogeneous: bool = False
+
+    # The family's types, each with its default correction, and their keywords beside use_correction.
+    types: ClassVar[dict[CovType, Correction | None]] = {}
+    keywords: ClassVar[tuple[str, ...]] = ()
+    # Whether `cluster=` applies, and whether t and F are the default distributions.
+    takes_clusters: ClassVar[bool] = False
+    uses_t: ClassVar[bool] = False
+    # Whether the errors are assumed homoskedastic and independent.
+    is_classical: ClassVar[bool] = False
+    # Whether the covariance is the spread of the whole estimator as each cluster is left out.
+    refits: ClassVar[bool] = False
+    # The estimators that have this type, where not all do.
+    only_for: ClassVar[str | None] = None
+
+    def __init_subclass__(cls) -> None:
+        FAMILIES.update(dict.fromkeys(vars(cls).get("types", ()), cls))
+
+    @classmethod
+    def keywords_of(cls, kind: CovType) -> tuple[str, ...]:
+        return (*cls.keywords, "use_correction")
+
+    @classmethod
+    def of(cls, kind: CovType, setting: Setting, given: Mapping[str, Any]) -> CovSpec:
+        """Resolve the type from keywords that are all its own."""
+        correction = cls.read_correction(kind, given.get("use_correction"))
+        heterogeneous = flag("heterogeneous", given.get("heterogeneous"), False)
+        spec = cls(kind, correction, setting.system.n_absorbed, given, heterogeneous=heterogeneous).on(setting)
+        return spec if flag("df_correction", given.get("df_correction"), True) else replace(spec, df_inference=None)
+
+    @classmethod
+    def read_correction(cls, kind: CovType, asked: Any) -> Correction | None:
+        default = cls.types[kind]
+        if not flag("use_correction", asked, default is not None):
+            return None
+        if default is None:
+            raise OptionError(f"{kind} has no small-sample factor to turn on. HC1 is HC0 times n/(n - k).")
+        return default
+
+    def on(self, setting: Setting) -> Self:
+        """Read the family's own keywords against the sample."""
+        return self
+
+    def with_effects(self, setting: Setting) -> Self:
+        """Count the absorbed effects of another design on the same rows."""
+        return replace(self, n_absorbed=setting.system.n_absorbed)
+
+    def without_rows(self) -> Self:
+        """Let go of everything with a value for each row."""
+        return replace(self, groupings=(), given={key: v for key, v in self.given.items() if _is_plain(v)})
+
+    def recast(self, family: type[S], kind: CovType) -> S:
+        """Another type on the same groups, with the same factor."""
+        shared = {field.name for field in fields(self)} & {field.name for field in fields(family)}
+        given = {key: value for key, value in self.given.items() if key in family.keywords_of(kind)}
+        given.pop("heterogeneous", None)
+        changes: dict[str, Any] = {"kind": kind, "given": given, "heterogeneous": False}
+        return family(**{name: changes.get(name, getattr(self, name)) for name in shared})
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Keywords that give this covariance again."""
+        return {**self.given, "use_correction": bool(self.correction)}
+
+    @property
+    def description(self) -> str:
+        """The words after "Standard errors:"."""
+        uncorrected = self.correction is None and self.types[self.kind] is not None
+        unequal = ", allowing for unequal effects" * self.heterogeneous
+        return self.title + unequal + ", without a small-sample factor" * uncorrected
+
+    @property
+    def title(self) -> str:
+        raise NotImplementedError
 
     @property
     def is_clustered(self) -> bool:
-        return self.kind in CLUSTERED
+        return False
 
     @property
-    def leverage_power(self) -> float:
-        """The power of 1 - h that divides each residual."""
-        return {"HC2": 0.5, "HC3": 1.0}.get(self.kind, 0.0)
+    def has_independent_units(self) -> bool:
+        """Whether the rows, or one set of `clusters`, are independent, as leaving them out requires."""
+        return False
+
+    @property
+    def clusters(self) -> Labels | None:
+        """The one-way clusters."""
+        return None
 
     @property
     def may_be_indefinite(self) -> bool:
-        return len(self.groupings) > 1 or self.kernel is not None
+        return False
+
+    @property
+    def adjusts_residuals(self) -> bool:
+        """Whether residuals are scaled up for their leverage."""
+        return False
+
+    @property
+    def allows_bootstrap(self) -> bool:
+        return False
 
     def factor(self, nobs: float, n_columns: int) -> float:
         """The part of the small-sample factor that does not depend on the number of clusters."""
@@ -58,13 +174,48 @@ class CovSpec:
         return min(self.n_groups) - 1 if self.df_inference is not None else df_resid
 
     def conventional(self) -> CovSpec:
-        """The type under the same assumptions about the errors, without a many-instrument adjustment."""
-        return replace(self, kind=MANY_INSTRUMENT[self.kind]) if self.kind in MANY_INSTRUMENT else self
+        """The type under the same assumptions about the errors, for OLS regressions and diagnostics."""
+        return self.recast(type(self), self.kind) if self.heterogeneous else self
+
+    def plain(self) -> CovSpec:
+        """The bare sandwich with the same factor, for statistics that have no leverage or error variance."""
+        return self.conventional()
 
     def for_scores(self) -> CovSpec:
         """The type for score tests, which carry no small-sample adjustment."""
-        plain = {"HC1": "HC0", "HC2": "HC0", "HC3": "HC0", "cluster-crv3": "cluster", **MANY_INSTRUMENT}
-        return replace(self, kind=plain.get(self.kind, self.kind), correction=None)
+        return replace(self.plain(), correction=None)
 
-    def without_rows(self) -> CovSpec:
-        return replace(self, groupings=(), timeline=None)
+    def inflation(self, system: System, hat: Array) -> Inflation | None:
+        """How each residual is scaled up, if the effects and the orthonormal combinations `hat` were fitted."""
+        return None
+
+    def moment_covariance(self, system: System, basis: Array, residuals: Array, hat: Array | None = None) -> Meat:
+        """The covariance of scores made of two sets of the system's combinations; `hat` is as for `inflation`."""
+        left, right = system.variables(basis), system.variables(residuals)
+        inflation = None if hat is None else self.inflation(system, hat)
+        return self.score_covariance(system.columns, Scores(left, right, len(left), len(right), inflation))
+
+    def score_covariance(self, columns: Columns, scores: Scores) -> Meat:
+        """The covariance of the summed scores."""
+        check_memory(4 * len(scores) ** 2, "The covariance of the scores", REMEDY)
+        if isinstance(scores.basis, Combination) and scores.basis.nearly_all_dense and scores.mean is None:
+            transform = scores.basis.dense.T
+            return self.sum_scores(columns, scores.on_dense_columns(transform.shape[1])).transformed(transform)
+        return self.sum_scores(columns, scores)
+
+    def sum_scores(self, columns: Columns, scores: Scores) -> Meat:
+        raise NotImplementedError
+
+    def tied(self, columns: Columns, score: Scores) -> Variables:
+        """For each row, one score summed over the rows that this type ties to it, and all their copies.
+
+        GMM needs it to weight absorbed effects. The blocks must carry the codes of `groupings`.
+        """
+        raise NotImplementedError
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether a keyword's value is a number or names, and not a value for each row."""
+    if isinstance(value, list | tuple):
+        return len(value) <= 8 and all(isinstance(entry, str) for entry in value)
+    return value is None or bool(np.isscalar(value))

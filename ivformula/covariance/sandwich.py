@@ -1,8 +1,8 @@
-"""What every estimator returns: coefficients, and their covariance as a sandwich in good coordinates."""
+"""The covariance of coefficients, as a sandwich in good coordinates."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -62,21 +62,6 @@ class Covariance:
     def reordered(self, order: Array) -> Covariance:
         undefined = None if self.undefined is None else self.undefined[order]
         return Covariance(self.loading[order], self.meat, undefined, self.note)
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """`coefficients` refer to the system's shifted columns, the covariance to the columns as they were given.
-
-    `bread` is the meat that gives statsmodels' `normalized_cov_params`. `offsets`, by absorbed level, are
-    what the residuals keep of the effects; only GMM leaves any.
-    """
-
-    coefficients: Array
-    covariance: Covariance
-    bread: Array | None = None
-    offsets: Array | None = None
-    details: dict[str, float] = field(default_factory=dict)
 
 
 def sandwich(loading: Array, meat: Meat, spec: CovSpec, factor: float) -> Covariance:

@@ -1,6 +1,6 @@
 """The control function: OLS with the first-stage residuals as regressors (Garen 1984; Wooldridge 2015)."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,14 +8,37 @@ from ivformula.algebra import linalg
 from ivformula.algebra.columns import Columns
 from ivformula.algebra.leverage import EXACT_FIT
 from ivformula.algebra.rows import Array, precomputed
+from ivformula.algebra.second_stage import SecondStage
 from ivformula.algebra.system import System
 from ivformula.covariance.base import CovSpec
-from ivformula.covariance.sandwich import Estimate, sandwich
-from ivformula.covariance.scores import Meat, Scores, score_covariance
+from ivformula.covariance.sandwich import sandwich
+from ivformula.covariance.scores import Meat, Scores
 from ivformula.errors import IdentificationError
-from ivformula.estimators.kclass import SecondStage, kclass_coefficients
+from ivformula.estimators.base import Estimate, Estimator, Tabulated
+from ivformula.estimators.kclass import kclass_coefficients
 
 _PURPOSE = "The control function"
+
+
+@dataclass(frozen=True)
+class TwoStep(Estimator):
+    """The control function."""
+
+    heterogeneous: bool
+
+    @property
+    def title(self) -> str:
+        return "Control function"
+
+    @property
+    def tabulated_as(self) -> Tabulated | None:
+        return None if self.heterogeneous else "2sls"
+
+    def coefficients(self, system: System, spec: CovSpec) -> Array:
+        return kclass_coefficients(control_regression(system, self.heterogeneous)[0])
+
+    def estimate(self, system: System, spec: CovSpec) -> Estimate:
+        return control_function(system, spec, self.heterogeneous)
 
 
 def augmented(system: System, added: Array, regressors: Array, outcome: int, purpose: str) -> System:
@@ -59,7 +82,7 @@ def control_function(system: System, spec: CovSpec, heterogeneous: bool) -> Esti
     bases = [basis, *(system.project(basis * slope, system.n_exogenous, _PURPOSE) for slope in slopes)]
     errors = np.vstack([second.values(second.residual(coefficients), _PURPOSE), first_errors])
 
-    if spec.kind == "nonrobust":
+    if spec.is_classical:
         mass = rows.mass
         moments = (errors * mass) @ errors.T / system.nobs
         variance = np.sum(
@@ -68,10 +91,10 @@ def control_function(system: System, spec: CovSpec, heterogeneous: bool) -> Esti
         meat = Meat(variance, variance)
     else:
         total = sum(part * error for part, error in zip(bases, errors, strict=True))
-        leverage = SecondStage.of(system).leverage(spec)
-        scores = Scores(precomputed(total), precomputed(np.ones(rows.size)), len(basis), 1, leverage)
-        meat = score_covariance(system.columns, spec, scores)
-        if leverage is not None:
-            exact = rows.gather(leverage) > 1 - EXACT_FIT
+        inflation = spec.inflation(system, SecondStage.of(system).basis)
+        scores = Scores(precomputed(total), precomputed(np.ones(rows.size)), len(basis), 1, inflation)
+        meat = spec.score_covariance(system.columns, scores)
+        if inflation is not None:
+            exact = rows.gather(inflation.leverage) > 1 - EXACT_FIT
             meat = replace(meat, blind=(basis * rows.mass)[:, exact] @ basis[:, exact].T)
     return Estimate(coefficients, sandwich(stage.loading, meat, spec, spec.factor(system.nobs, k)))

@@ -11,10 +11,10 @@ from ivformula.algebra.columns import Columns
 from ivformula.algebra.rows import Array
 from ivformula.algebra.system import System
 from ivformula.covariance.base import CovSpec
-from ivformula.covariance.sandwich import Estimate
 from ivformula.errors import ConvergenceWarning, TooLargeError, UndefinedError, counted, listing, warn
-from ivformula.estimators.gmm import Moments
+from ivformula.estimators.base import Estimate
 from ivformula.estimators.kclass import kclass_coefficients, liml_kappa
+from ivformula.estimators.moments import Moments
 
 MAX_FREE_LEVELS = 500
 
@@ -24,8 +24,8 @@ _PURPOSE = "The continuously updated estimator (method='cue')"
 def cue(system: System, spec: CovSpec, *, maxiter: int, tol: float, center: bool = False) -> Estimate:
     """Minimise J over the coefficients, from 2SLS and from LIML, and keep the lower minimum."""
     rows = system.memory(_PURPOSE)
-    free = [not nested for nested in spec.nested or [False] * len(rows.effects)]
-    if any(free) and spec.kind != "nonrobust":
+    free = [not nested for nested in spec.nested] if spec.is_clustered else [True] * len(rows.effects)
+    if any(free) and not spec.is_classical:
         return _with_dummies(system, spec, free, maxiter=maxiter, tol=tol, center=center)
 
     moments, size = Moments.of(system, spec, center), system.n_exogenous
@@ -49,8 +49,10 @@ def cue(system: System, spec: CovSpec, *, maxiter: int, tol: float, center: bool
         return whitened @ whitened / 2, reweighting - multipliers @ system.r[:size] @ directions
 
     origins = [np.zeros(len(start)), scale @ (kclass_coefficients(system, liml_kappa(system)) - start)]
-    options = {"maxiter": maxiter, "gtol": tol}
-    searches = [optimize.minimize(objective, x, jac=True, method="BFGS", options=options) for x in origins]
+    searches = [
+        optimize.minimize(objective, x, jac=True, method="BFGS", options={"maxiter": maxiter, "gtol": tol})
+        for x in origins
+    ]
     best = min(searches, key=lambda search: search.fun)
     # Rounding in J stops a line search at a gradient near 1e-7, and J flattens out toward infinity.
     converged = np.max(np.abs(best.jac)) <= max(tol, 1e-5) and np.max(np.abs(best.x)) < 1e4

@@ -1,83 +1,85 @@
-"""Linear GMM: one-step, two-step and iterated (Hansen 1982).
-
-The controls' moments are exactly identified, so only the excluded instruments' block of S is inverted.
-That gives the textbook estimator wherever it exists, and keeps it where the whole S is singular.
-"""
+"""Linear GMM: one-step, two-step and iterated (Hansen 1982)."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 
 from ivformula.algebra import linalg
-from ivformula.algebra.rows import Array, Block, Variables
+from ivformula.algebra.rows import Array, Block
 from ivformula.algebra.system import System
 from ivformula.covariance.base import CovSpec
-from ivformula.covariance.sandwich import Estimate, sandwich
-from ivformula.covariance.scores import Meat, Scores, correlated_sum, moment_covariance, score_covariance
-from ivformula.errors import ConvergenceWarning, UndefinedError, counted, warn
-from ivformula.estimators.kclass import SecondStage, kclass_coefficients
+from ivformula.errors import (
+    ConvergenceWarning,
+    OptionError,
+    check_choice,
+    check_count,
+    check_number,
+    check_switch,
+    counted,
+    warn,
+)
+from ivformula.estimators.base import Estimate, Estimator, Tabulated
+from ivformula.estimators.cue import cue
+from ivformula.estimators.kclass import kclass, kclass_coefficients
+from ivformula.estimators.moments import Moments
+
+Method = Literal["two-step", "iterated", "cue", "one-step"]
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
-    """The moment conditions Q'e of one system under one covariance type."""
+class GMM(Estimator):
+    """`weight_root` is a square root of the user's weight, in the order of the system's exogenous columns."""
 
-    stage: SecondStage
-    spec: CovSpec
+    method: Method
     center: bool
-    leverage: Variables | None
+    maxiter: int
+    tol: float
+    weight_root: Array | None = None
 
     @classmethod
-    def of(cls, system: System, spec: CovSpec, center: bool) -> Moments:
-        stage = SecondStage.of(system)
-        return cls(stage, spec, center, stage.leverage(spec))
+    def of(
+        cls, method: Method | None, center: bool, weight_root: Array | None, maxiter: int | None, tol: float | None
+    ) -> GMM:
+        """Check the user's options, and fill in the defaults."""
+        method = ("two-step" if weight_root is None else "one-step") if method is None else method
+        check_choice("method", method, get_args(Method))
+        if method not in ("iterated", "cue") and (maxiter is not None or tol is not None):
+            raise OptionError(f"maxiter and tol have no effect on method={method!r}. Use 'iterated' or 'cue'.")
+        if method == "cue" and weight_root is not None:
+            raise OptionError("method='cue' has no first step, so it cannot use a weight_matrix.")
+        maxiter, tol = 500 if maxiter is None else maxiter, 1e-8 if tol is None else check_number("tol", tol)
+        check_count("maxiter", maxiter, 1)
+        if tol <= 0:
+            raise OptionError(f"tol must be above 0; got {tol}.")
+        return cls(method, check_switch("center", center), int(maxiter), tol, weight_root)
 
     @property
-    def system(self) -> System:
-        return self.stage.system
+    def title(self) -> str:
+        return "GMM (CUE)" if self.method == "cue" else f"GMM ({self.method})"
 
-    def scores(self, basis: Array, residuals: Array, offsets: Array | None = None) -> Scores:
-        system = self.system
-        basis, residuals = basis.reshape(len(system.r), -1), residuals.reshape(len(system.r), -1)
-        mean = ((system.r @ residuals).T @ (system.r @ basis)).ravel() / system.nobs if self.center else None
-        variables = system.variables(basis), system.variables(residuals, offsets)
-        return Scores(*variables, len(variables[0]), len(variables[1]), self.leverage, mean)
+    @property
+    def tabulated_as(self) -> Tabulated:
+        return "liml" if self.method == "cue" else "2sls"
 
-    def covariance(self, residuals: Array, offsets: Array | None = None, basis: Array | None = None) -> Meat:
-        basis = self.system.orthonormal(slice(None)) if basis is None else basis
-        if self.spec.kind == "nonrobust":
-            return moment_covariance(self.system, self.spec, basis, residuals)
-        return score_covariance(self.system.columns, self.spec, self.scores(basis, residuals, offsets))
+    @property
+    def is_plain_two_step(self) -> bool:
+        return self.method == "two-step" and not self.center and self.weight_root is None
 
-    def whitener(self, variance: Array) -> Array:
-        whitener = linalg.whitener(variance)
-        if whitener is None:
-            groups = f" and {counted(min(self.spec.n_groups), 'group')}" if self.spec.n_groups else ""
-            raise UndefinedError(
-                f"The covariance of the moments has no inverse, with {counted(len(variance), 'moment')}{groups}, "
-                "so GMM has no efficient weight. Use fewer instruments, another covariance type, or IV2SLS."
-            )
-        return whitener
-
-    def efficient(self, meat: Meat) -> tuple[Array, Array]:
-        """The map from Q'y to the coefficients under the weight S^-1, and the whitener of the excluded block."""
-        system, variance = self.system, meat.plain
-        w, z, k = system.w, system.z, system.n_controls
-        whitener = self.whitener(variance[z, z])
-        basis, scale = np.linalg.qr(whitener @ system.r[z, system.x])
-        solver = np.eye(system.n_regressors, system.n_exogenous)
-        solver[k:, z] = linalg.solve_upper(scale, basis.T @ whitener)
-        unexplained = whitener - basis @ (basis.T @ whitener)
-        solver[w, z] = -system.r[w, system.x] @ solver[k:, z] - variance[w, z] @ whitener.T @ unexplained
-        solver[w] = linalg.solve_upper(system.r[w, w], solver[w])
-        return solver, whitener
-
-    def finish(self, coefficients: Array, solver: Array, meat: Meat, offsets: Array | None = None) -> Estimate:
-        factor = self.spec.factor(self.system.nobs, self.system.n_regressors)
-        meat = meat.transformed(self.stage.t @ solver)
-        return Estimate(coefficients, sandwich(self.stage.loading, meat, self.spec, factor), offsets=offsets)
+    def estimate(self, system: System, spec: CovSpec) -> Estimate:
+        if self.center and spec.is_classical:
+            raise OptionError("center=True has no effect on the nonrobust weight. Drop it, or use a robust type.")
+        if system.n_instruments == system.n_endogenous:
+            # Exactly identified: the moments are zero under any weight.
+            return replace(kclass(system, spec), details={"iterations": 0, "converged": True})
+        if self.method == "cue":
+            return cue(system, spec, maxiter=self.maxiter, tol=self.tol, center=self.center)
+        if self.weight_root is not None and len(self.weight_root) != system.n_exogenous:
+            raise OptionError("Leaving rows out makes an instrument collinear, so weight_matrix no longer applies.")
+        steps, tol = {"one-step": (0, None), "two-step": (1, None)}.get(self.method, (self.maxiter, self.tol))
+        return gmm(system, spec, steps=steps, tol=tol, center=self.center, weight_root=self.weight_root)
 
 
 def gmm(
@@ -135,11 +137,11 @@ def _effect_offsets(moments: Moments, residual: Array, offsets: Array | None, mu
     The dummies' moments D'e equal S_dz S_zz^-1 Z'e at the estimate, not zero.
     """
     system, spec = moments.system, moments.spec
-    columns = system.columns if spec.kind != "nonrobust" else None
-    if columns is None or not columns.rows.effects or (len(spec.groupings) == 1 and all(spec.nested or [False])):
+    columns = system.columns if not spec.is_classical else None
+    if columns is None or not columns.rows.effects or (spec.clusters is not None and all(spec.nested)):
         return None
     score = moments.scores(system.orthonormal(system.z) @ multipliers, residual, offsets)
-    tied = correlated_sum(columns, spec, score)
+    tied = spec.tied(columns, score)
 
     # Centring takes the dummies' own mean moments, times the sum of the tied scores, out of S_dz.
     share = 0.0
@@ -149,6 +151,6 @@ def _effect_offsets(moments: Moments, residual: Array, offsets: Array | None, mu
         )
 
     def products(block: Block) -> Array:
-        return score.weighted_residuals(block, spec)[0] * tied(block) - share * block.weigh(score.residuals(block))
+        return score.weighted_residuals(block)[0] * tied(block) - share * block.weigh(score.residuals(block))
 
     return columns.effects_of(products, 1, spec.groupings)

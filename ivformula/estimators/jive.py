@@ -3,20 +3,24 @@ and UJIVE (Kolesar 2013), leaving out rows or, as in Frandsen, Leslie and McInty
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 
 from ivformula.algebra import linalg
 from ivformula.algebra.leverage import EXACT_FIT, row_leverage
-from ivformula.algebra.rows import Array, Labels, members, precomputed
+from ivformula.algebra.rows import Array, Labels, members, precomputed, times
+from ivformula.algebra.second_stage import SecondStage
 from ivformula.algebra.system import System, stacked
 from ivformula.covariance.base import CovSpec
-from ivformula.covariance.sandwich import Estimate, sandwich
-from ivformula.covariance.scores import Meat, Scores, score_covariance
-from ivformula.errors import IdentificationError, UndefinedError, warn
-from ivformula.estimators.kclass import SecondStage
-from ivformula.estimators.many import cshnw_term
+from ivformula.covariance.many_instruments import ManyRobust
+from ivformula.covariance.sandwich import sandwich
+from ivformula.covariance.scores import Meat, Scores
+from ivformula.errors import IdentificationError, OptionError, UndefinedError, check_choice, warn
+from ivformula.estimators.base import Estimate, Estimator
+from ivformula.estimators.kclass import kclass
 from ivformula.progress import tracked
 
 _PURPOSE = "The jackknife estimator"
@@ -24,6 +28,35 @@ _ORIGIN_MATTERS = (
     "UJIVE depends on the levels of the outcome and the regressors, here by over half a standard error. "
     "Subtract their means, or their fit on the controls, or use method='ijive'."
 )
+
+
+Method = Literal["ujive", "jive1", "ijive"]
+
+
+@dataclass(frozen=True)
+class JIVE(Estimator):
+    method: Method
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, get_args(Method))
+
+    @property
+    def title(self) -> str:
+        return self.method.upper()
+
+    def takes(self, spec: CovSpec) -> bool:
+        return isinstance(spec, ManyRobust)
+
+    def coefficients(self, system: System, spec: CovSpec) -> Array:
+        return jive_coefficients(system, spec, self.method).coefficients
+
+    def estimate(self, system: System, spec: CovSpec) -> Estimate:
+        if not spec.has_independent_units:
+            raise OptionError(
+                "The jackknife leaves out rows or one-way clusters. Under serial or multiway dependence a row's "
+                "neighbours would bring the bias back; cluster by one variable, or use IVLIML."
+            )
+        return jive(system, spec, self.method) if system.n_endogenous else kclass(system, spec.conventional())
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,15 +105,15 @@ def jive(system: System, spec: CovSpec, method: str) -> Estimate:
     jacobian[k:, k:] = linalg.solve_upper(root, found.products, transposed=True)
     residual = system.residual(found.coefficients)
 
-    if spec.kind == "nonrobust":
+    if spec.is_classical:
         products = sum(block.weigh(values := basis(block)) @ values.T for block in rows.blocks())
         variance = products * np.sum((system.r @ residual) ** 2) / system.nobs
         meat = Meat(variance, variance)
     else:
         errors = system.variables(residual)
-        scores = Scores(basis, errors, system.n_regressors, 1, SecondStage.of(system).leverage(spec))
-        meat = score_covariance(system.columns, spec, scores)
-    if spec.kind == "cshnw":
+        scores = Scores(basis, errors, system.n_regressors, 1, spec.inflation(system, SecondStage.of(system).basis))
+        meat = spec.score_covariance(system.columns, scores)
+    if isinstance(spec, ManyRobust):
         term = cshnw_term(system, residual)
         inverse = linalg.invert_upper(root)
         meat.adjusted[k:, k:] += inverse.T @ term @ inverse
@@ -142,3 +175,20 @@ def _inflate(basis: Array, residuals: Array) -> tuple[Array, Array]:
     exact = leverages > 1 - EXACT_FIT
     gain = leverages / np.where(exact, np.inf, 1 - leverages)
     return residuals + directions @ (gain[:, None] * (directions.T @ residuals)), directions[:, exact]
+
+
+def cshnw_term(system: System, residual: Array) -> Array:
+    """The sum over i != j of P_ij^2 a_i a_j', with a_i = x_i e_i / (1 - P_ii), all net of the controls.
+
+    Chao, Swanson, Hausman, Newey and Woutersen (2012) add it to the jackknife's sandwich.
+    """
+    purpose = "The many-instrument variance"
+    rows = system.memory(purpose)
+    leverage = row_leverage(system, system.n_exogenous) - row_leverage(system, system.n_controls)
+    x = system.values(system.net_of(system.n_controls, system.unit(system.x)), purpose)
+    terms = times(x * system.values(residual, purpose), rows.weights) / (1 - leverage)
+    instruments = system.variables(system.orthonormal(system.z))
+    products = system.columns.products(instruments, precomputed(terms * rows.mass), len(terms))
+    pairs = [np.vdot(*pair) for pair in itertools.product(products, repeat=2)]
+    own = terms * leverage
+    return np.reshape(pairs, (len(terms),) * 2) - times(own, rows.counts) @ own.T

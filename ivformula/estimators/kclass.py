@@ -2,60 +2,72 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from ivformula.algebra import linalg
-from ivformula.algebra.leverage import leverage_of
-from ivformula.algebra.rows import Array, Variables
+from ivformula.algebra.rows import Array
+from ivformula.algebra.second_stage import SecondStage
 from ivformula.algebra.system import System
 from ivformula.covariance.base import CovSpec
-from ivformula.covariance.sandwich import Covariance, Estimate, sandwich
-from ivformula.covariance.scores import Meat, moment_covariance
-from ivformula.errors import IdentificationError, UndefinedError, warn
+from ivformula.covariance.many_instruments import Bekker
+from ivformula.covariance.sandwich import Covariance, sandwich
+from ivformula.covariance.scores import Meat
+from ivformula.errors import IdentificationError, OptionError, UndefinedError, check_number, warn
+from ivformula.estimators.base import Estimate, Estimator, Tabulated
 
 
-@dataclass(frozen=True, eq=False)
-class SecondStage:
-    """The fitted regressors as U t, with U orthonormal: Q's control columns, then `directions` among the rest."""
+@dataclass(frozen=True)
+class KClass(Estimator):
+    """A fixed `kappa`, or with None LIML's, less Fuller's adjustment."""
 
-    system: System
-    directions: Array
-    t: Array
+    kappa: float | None = 1.0
+    fuller: float = 0.0
+    needs_rows: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, system: System) -> SecondStage:
-        r, k = system.r, system.n_controls
-        t = np.zeros((system.n_regressors,) * 2)
-        t[:k] = r[:k, system.regressors]
-        directions = np.zeros((system.n_instruments, 0))
-        if system.n_endogenous == 1:
-            t[k, k] = np.linalg.norm(r[system.z, system.x])
-            directions = r[system.z, system.x] / (t[k, k] or 1)
-        elif system.n_endogenous:
-            directions, t[k:, k:] = np.linalg.qr(r[system.z, system.x])
-        return cls(system, directions, t)
+    def of(cls, kappa: float | None, fuller: float) -> KClass:
+        """Check the user's options."""
+        if check_number("fuller", fuller) < 0:
+            raise OptionError(f"fuller must be 0 or more; got {fuller}.")
+        if kappa is not None and fuller:
+            raise OptionError("fuller adjusts LIML's kappa, so it cannot be combined with kappa=. Give one.")
+        return cls(None if kappa is None else check_number("kappa", kappa), float(fuller))
 
     @property
-    def coordinates(self) -> Array:
-        """U in terms of Q."""
-        k = self.system.n_controls
-        coordinates = np.eye(self.system.n_exogenous, self.system.n_regressors)
-        coordinates[k:, k:] = self.directions
-        return coordinates
+    def title(self) -> str:
+        if self.kappa is None:
+            return f"Fuller({self.fuller:g})" if self.fuller else "LIML"
+        return "2SLS" if self.kappa == 1 else "k-class"
 
     @property
-    def basis(self) -> Array:
-        return self.system.span(self.coordinates)
+    def tabulated_as(self) -> Tabulated | None:
+        return "2sls" if self.kappa == 1 else "liml" if self.kappa is None and not self.fuller else None
 
-    @property
-    def loading(self) -> Array:
-        """How the coefficients of the columns as given move with U'e."""
-        return self.system.unshifted(linalg.invert_upper(self.t), is_change=True)
+    def takes(self, spec: CovSpec) -> bool:
+        return isinstance(spec, Bekker) and self.kappa is None
 
-    def leverage(self, spec: CovSpec) -> Variables | None:
-        return leverage_of(self.system, self.basis) if spec.leverage_power else None
+    def kappa_for(self, system: System) -> float:
+        return liml_kappa(system, self.fuller) if self.kappa is None else self.kappa
+
+    def coefficients(self, system: System, spec: CovSpec) -> Array:
+        return kclass_coefficients(system, self.kappa_for(system))
+
+    def estimate(self, system: System, spec: CovSpec) -> Estimate:
+        kappa = self.kappa_for(system)
+        estimate = replace(kclass(system, spec.conventional(), kappa), details={"kappa": kappa})
+        if isinstance(spec, Bekker):
+            return replace(estimate, covariance=bekker(system, spec, estimate.coefficients), bread=None)
+        return estimate
+
+
+def least_squares_wald(system: System, spec: CovSpec, n_tested: int) -> float | None:
+    """The chi-squared form that the last coefficients of an OLS system are zero."""
+    estimate = KClass().fit(system, spec)
+    contrasts = np.eye(n_tested, system.n_regressors, system.n_regressors - n_tested)
+    return estimate.covariance.wald(contrasts, estimate.coefficients[-n_tested:])
 
 
 def canonical_directions(system: System, columns: slice) -> tuple[Array, Array, Array]:
@@ -107,8 +119,8 @@ def kclass(system: System, spec: CovSpec, kappa: float = 1) -> Estimate:
     if kappa != 1:
         loading = np.linalg.solve(curvature, loading.T).T
     factor = spec.factor(system.nobs, system.n_regressors)
-    if spec.kind != "nonrobust":
-        meat = moment_covariance(system, spec, stage.basis, residual, stage.leverage(spec))
+    if not spec.is_classical:
+        meat = spec.moment_covariance(system, stage.basis, residual, stage.basis)
     elif kappa <= 1 or np.linalg.eigvalsh(curvature)[0] > 0:
         variance = curvature * (np.sum((system.r @ residual) ** 2) / system.nobs)
         meat = Meat(variance, variance)
@@ -132,3 +144,21 @@ def _solve(stage: SecondStage, kappa: float) -> tuple[Array, Array]:
         target[k:] += (1 - kappa) * unexplained @ system.r[system.xy, -1]
         target[k:] = np.linalg.solve(curvature[k:, k:], target[k:])
     return linalg.solve_upper(stage.t, target), curvature
+
+
+def bekker(system: System, spec: CovSpec, coefficients: Array) -> Covariance:
+    """Bekker's (1994) variance of LIML and Fuller, in the form of Hansen, Hausman and Newey (2008).
+
+    It assumes homoskedastic errors.
+    """
+    stage, k, size = SecondStage.of(system), system.n_controls, system.n_instruments
+    residual = system.r[k:] @ system.residual(coefficients)
+    ssr = residual @ residual
+    share = residual[:size] @ residual[:size] / ssr
+    x = linalg.solve_upper(stage.t[k:, k:], system.r[k:, system.x].T, transposed=True).T
+    curvature = x[:size].T @ x[:size] - share * x.T @ x
+    net = x - np.outer(residual, residual @ x / ssr)
+    middle = (1 - share) ** 2 * net[:size].T @ net[:size] + share**2 * net[size:].T @ net[size:]
+    meat = np.eye(system.n_regressors)
+    meat[k:, k:] = np.linalg.solve(curvature, np.linalg.solve(curvature, middle).T)
+    return Covariance(stage.loading, meat * ssr / system.nobs * spec.factor(system.nobs, system.n_regressors))

@@ -1,10 +1,10 @@
-"""Means under each value of a binary instrument, adjusted for covariates, with each row's influence on them."""
+"""The local average treatment effect, from the means under each value (or arm) of a binary instrument."""
 
 from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -12,8 +12,20 @@ from ivformula.algebra.columns import Columns
 from ivformula.algebra.linalg import nonzero, range_basis
 from ivformula.algebra.rows import Array, Labels, precomputed
 from ivformula.covariance.base import CovSpec
-from ivformula.covariance.scores import Scores, score_covariance
+from ivformula.covariance.scores import Scores
+from ivformula.estimators.kclass import KClass
 from ivformula.progress import tracked
+
+
+@dataclass(frozen=True)
+class LocalEffect(KClass):
+    """How `LATE` treats covariates: "wald" and "saturated" are 2SLS, while "kappa" reweights the rows."""
+
+    method: Literal["wald", "kappa", "saturated"] = "wald"
+
+    @property
+    def title(self) -> str:
+        return f"LATE ({'Wald' if self.method == 'wald' else self.method})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +48,7 @@ class Statistic:
         if np.isnan(self.value):
             return np.nan
         scores = Scores(precomputed(self.influence), precomputed(np.ones(len(self.influence))), 1)
-        variance = score_covariance(columns, spec, scores).adjusted.item() * factor
+        variance = spec.score_covariance(columns, scores).adjusted.item() * factor
         return variance if variance >= 0 else np.nan
 
 

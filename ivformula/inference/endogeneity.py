@@ -9,10 +9,8 @@ import numpy as np
 
 from ivformula.algebra import linalg
 from ivformula.algebra.rows import Array
-from ivformula.covariance.scores import moment_covariance
 from ivformula.errors import UndefinedError, check_choice, listing
-from ivformula.estimators.base import least_squares_wald
-from ivformula.estimators.kclass import kclass_coefficients
+from ivformula.estimators.kclass import kclass_coefficients, least_squares_wald
 from ivformula.inference.hypothesis import HypothesisTest, chi2_test, f_test
 from ivformula.inference.overidentification import difference_in_j
 from ivformula.inference.reduced_form import ReducedForm
@@ -45,7 +43,7 @@ def _c_statistic(form: ReducedForm, errors: Array, null: str) -> HypothesisTest:
     system = form.system
     basis = np.hstack([system.orthonormal(system.z), errors])
     residual = system.residual(kclass_coefficients(system, kappa=0))
-    variance = moment_covariance(system, form.spec.for_scores(), basis, residual).plain
+    variance = form.spec.for_scores().moment_covariance(system, basis, residual).plain
     moments = np.vstack([form.coefficients, (system.r @ errors).T @ (system.r @ form.columns)]) * form.scale[-1]
     statistic = difference_in_j(form, moments, variance, np.eye(len(variance), form.n_instruments))
     return chi2_test("Durbin test" if form.is_classical else "C test", null, statistic, errors.shape[1])

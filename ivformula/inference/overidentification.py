@@ -1,6 +1,7 @@
 """Tests that the instruments are uncorrelated with the error."""
 
 from collections.abc import Sequence
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -9,17 +10,19 @@ from ivformula.errors import UndefinedError, check_choice, counted, listing
 from ivformula.inference.hypothesis import HypothesisTest, chi2_test
 from ivformula.inference.reduced_form import ReducedForm
 
+Method = Literal["sargan", "basmann", "hansen"]
+
 _NULL = "all instruments are uncorrelated with the error"
 
 
-def overid_test(form: ReducedForm, method: str | None, slopes: Array, gmm_j: float | None) -> HypothesisTest:
+def overid_test(form: ReducedForm, method: Method | None, slopes: Array, gmm_j: float | None) -> HypothesisTest:
     """Test the overidentifying restrictions at the residuals of `slopes`; `gmm_j` is efficient GMM's own J.
 
     Sargan (1958) is n times the residuals' R2 on the instruments, Basmann (1960) its Wald form, and Hansen's
     (1982) J the efficient GMM objective. Each is chi2(instruments - regressors).
     """
     method = ("sargan" if form.is_classical else "hansen") if method is None else method
-    check_choice("method", method, ("sargan", "basmann", "hansen"))
+    check_choice("method", method, get_args(Method))
     df = form.n_instruments - form.n_endogenous
     if not df:
         raise UndefinedError("The model is exactly identified (just-identified), so there is nothing to test.")

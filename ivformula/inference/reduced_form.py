@@ -13,14 +13,11 @@ from functools import cached_property
 import numpy as np
 
 from ivformula.algebra import linalg
-from ivformula.algebra.leverage import leverage_of
 from ivformula.algebra.rows import Array
 from ivformula.algebra.system import System
 from ivformula.covariance.base import CovSpec
-from ivformula.covariance.scores import moment_covariance
 from ivformula.errors import UndefinedError, counted, warn
 from ivformula.estimators.kclass import fits_exactly, kclass_coefficients
-from ivformula.estimators.leave_out import jackknife_factor, subsamples
 
 # Up to this many scores, one pass serves all directions.
 _JOINT_SCORES = 400
@@ -49,7 +46,7 @@ class ReducedForm:
 
     @property
     def is_classical(self) -> bool:
-        return self.spec.kind == "nonrobust"
+        return self.spec.is_classical
 
     @property
     def error_variance(self) -> Array:
@@ -73,7 +70,7 @@ class ReducedForm:
         """The covariance of the coefficients in one direction."""
         if self.is_classical:
             return self._classical(direction, restricted) * np.eye(self.n_instruments)
-        if len(direction) * self.n_instruments <= _JOINT_SCORES or self.spec.kind == "cluster-crv3":
+        if len(direction) * self.n_instruments <= _JOINT_SCORES or self.spec.refits:
             return np.einsum("i,iajb,j->ab", direction, self.joint(restricted=restricted), direction)
         size = direction[np.argmax(np.abs(direction))]
         return self._covariance((direction / size + 0.0)[:, None], restricted) * size**2
@@ -135,31 +132,15 @@ class ReducedForm:
         system, spec = self.system, self.spec
         instruments = system.orthonormal(system.z)
         if restricted:
-            return moment_covariance(
-                system, spec.for_scores(), instruments, system.net_of(system.n_controls, columns)
-            ).plain
-        if spec.kind == "cluster-crv3":
-            return self._jackknife(columns)
-        leverage = leverage_of(system, system.orthonormal(slice(None))) if spec.leverage_power else None
-        meat = moment_covariance(system, spec, instruments, system.net_of(system.n_exogenous, columns), leverage)
+            return (
+                spec.for_scores()
+                .moment_covariance(system, instruments, system.net_of(system.n_controls, columns))
+                .plain
+            )
+        residuals = system.net_of(system.n_exogenous, columns)
+        meat = spec.moment_covariance(system, instruments, residuals, system.orthonormal(slice(None)))
         if meat.blind is not None and np.trace(meat.blind) > 1e-9:
             raise UndefinedError(
                 f"An instrument fits some row exactly, so the first stage has no {spec.kind}. Use HC1."
             )
         return meat.adjusted * self.factor
-
-    def _jackknife(self, columns: Array) -> Array:
-        system, [groups] = self.system, self.spec.groupings
-        full, changes = system.r[system.z] @ columns, []
-        for part in subsamples(system, groups, needs_rows=False):
-            smaller = part.system
-            if smaller.n_instruments < system.n_instruments:
-                raise UndefinedError(
-                    f"Without cluster {part.label} of {groups.name} an instrument is collinear, so the first "
-                    "stage has no cluster jackknife. Use cov_type='cluster'."
-                )
-            slopes = linalg.solve_upper(
-                smaller.r[smaller.z, smaller.z], smaller.r[smaller.z, smaller.xy] @ columns[system.xy]
-            )
-            changes.append((system.r[system.z, system.z] @ slopes - full).T.ravel())
-        return np.transpose(changes) @ np.array(changes) * jackknife_factor(self.spec)

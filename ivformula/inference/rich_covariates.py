@@ -12,8 +12,8 @@ import pandas as pd
 from ivformula.algebra import linalg
 from ivformula.algebra.rows import Array, Labels
 from ivformula.errors import UndefinedError
-from ivformula.estimators.base import least_squares_wald
 from ivformula.estimators.control import augmented
+from ivformula.estimators.kclass import least_squares_wald
 from ivformula.estimators.late import CellArms
 from ivformula.inference.hypothesis import HypothesisTest, f_test
 from ivformula.inference.reduced_form import ReducedForm

@@ -76,7 +76,7 @@ class Strength:
         lines.append("Stock-Yogo critical values, which assume homoskedastic errors:")
         for (estimator, criterion), rows in self.stock_yogo.groupby(["estimator", "criterion"]):
             values = ", ".join(f"{row.critical_value:.2f} ({row.level:.0%})" for row in rows.itertuples())
-            lines.append(f"  {estimator.upper()} {criterion.replace('_', ' ')}: {values}")
+            lines.append(f"  {str(estimator).upper()} {str(criterion).replace('_', ' ')}: {values}")
         return "\n".join([*lines, *(["  not tabulated for this model"] * self.stock_yogo.empty), *self.notes])
 
 

@@ -1,16 +1,18 @@
-"""What all models share: the two constructors, statsmodels' attributes, and the way to results."""
+"""What all models share, and 2SLS, whose OLS case fits every model's first stage and reduced form."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from statsmodels.base.model import Model
 
 from ivformula.algebra.rows import Array
 from ivformula.algebra.sums_of_squares import totals
-from ivformula.covariance.base import CovSpec
+from ivformula.covariance.base import CovSpec, CovType
+from ivformula.covariance.clustered import Clusters
 from ivformula.covariance.options import resolve
 from ivformula.data import scope
 from ivformula.data.frame import library_of
@@ -19,14 +21,15 @@ from ivformula.design.arrays import from_arrays
 from ivformula.design.build import build
 from ivformula.design.design import Design
 from ivformula.design.recipe import Options
-from ivformula.errors import OptionError, UndefinedError
-from ivformula.estimators.base import Estimator, KClass
+from ivformula.errors import OptionError, UndefinedError, check_switch, counted, listing
+from ivformula.estimators.base import Estimator
+from ivformula.estimators.kclass import KClass
 from ivformula.formula.dialects import parse
 from ivformula.models.data import Data
 from ivformula.results.coefficients import CoefficientResults
 from ivformula.results.fit import Fit
 from ivformula.results.iv import IVResults
-from ivformula.results.wrapper import Wrapper
+from ivformula.results.pickling import reduced
 
 M = TypeVar("M", bound="IVModel")
 
@@ -48,19 +51,19 @@ class IVModel(Model):
     """
 
     _init_keys = ()
-    _default_cov_type: ClassVar[str] = "nonrobust"
+    _default_cov_type: ClassVar[CovType] = "nonrobust"
     _takes_dask: ClassVar[bool] = True
     _drops_lone_levels: ClassVar[bool] = False
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        instrument: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        instrument: ArrayLike | None = None,
         *,
-        weights: Any = None,
-        freq_weights: Any = None,
-        missing: str = "raise",
+        weights: str | ArrayLike | None = None,
+        freq_weights: str | ArrayLike | None = None,
+        missing: Literal["drop", "raise", "none"] = "raise",
     ) -> None:
         options = Options(weights=weights, freq_weights=freq_weights, missing=missing)
         self._adopt(self._prepare(from_arrays(endog, exog, instrument, options)))
@@ -72,12 +75,12 @@ class IVModel(Model):
         data: Any,
         subset: Any = None,
         *,
-        weights: Any = None,
-        freq_weights: Any = None,
-        missing: str = "drop",
-        singletons: str = "drop",
+        weights: str | ArrayLike | None = None,
+        freq_weights: str | ArrayLike | None = None,
+        missing: Literal["drop", "raise", "none"] = "drop",
+        singletons: Literal["drop", "keep"] = "drop",
         panel: str | Sequence[str] | None = None,
-        eval_env: Any = 0,
+        eval_env: int | Mapping[str, Any] | None = 0,
     ) -> M:
         """Build the model from a formula such as `y ~ w1 + w2 | x ~ z`.
 
@@ -153,16 +156,23 @@ class IVModel(Model):
         system = self._design.system
         return int(system.intercept or bool(system.n_absorbed) or totals(system).constant is not None)
 
-    def predict(self, params: Any, exog: Any = None) -> Array:
+    def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Array:
         """The regressors' columns times `params`. For tables and absorbed effects, use the results' `predict`."""
         if self._design.effects:
             raise UndefinedError("The coefficients alone leave out the absorbed effects. Use the results' predict.")
-        return np.asarray(self.exog if exog is None else exog) @ np.asarray(params)
+        # A control function's added terms are no part of the structural equation.
+        matrix = np.asarray(self.exog if exog is None else exog)
+        added = len(self.exog_names) - self._design.system.n_regressors
+        is_whole = added > 0 and len(np.asarray(params)) == matrix.shape[-1] + added
+        return matrix @ np.asarray(params)[: -added if is_whole else None]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from ivformula.saving import reduce_model
+        return reduced(self)
 
-        return reduce_model(self)
+    def __repr__(self) -> str:
+        design = self._design
+        equation = design.formula or f"{design.outcome} on {listing(self.exog_names)}"
+        return f"<{type(self).__name__} model: {equation}; {counted(self.nobs, 'row')}; see .fit()>"
 
     @classmethod
     def _prepare(cls, design: Design) -> Design:
@@ -190,28 +200,50 @@ class IVModel(Model):
         use_t: bool | None,
         cluster: Any,
     ) -> Any:
-        spec = resolve(self._design, cov_type, cov_kwds, cluster, self._default_cov_type)
-        return Wrapper(
-            self._results(estimator, spec, spec.kind == "nonrobust" if use_t is None else check_switch("use_t", use_t))
-        )
+        if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+            raise OptionError(f"cov_kwds must be a dict, such as {{'groups': 'firm'}}; got {cov_kwds!r}.")
+        keywords = dict(cov_kwds or {})
+        # Results report use_t among their cov_kwds; the argument outranks it.
+        reported = keywords.pop("use_t", None)
+        use_t = reported if use_t is None else use_t
+        spec = resolve(self._design, cov_type, keywords, cluster, self._default_cov_type)
+        return self._results(estimator, spec, spec.uses_t if use_t is None else check_switch("use_t", use_t))
 
     def _results(self, estimator: Estimator, spec: CovSpec, use_t: bool) -> CoefficientResults:
         return IVResults(self, Fit.of(self._design, estimator, spec, use_t))
 
     @staticmethod
-    def _least_squares(design: Design, spec: CovSpec, use_t: bool) -> Any:
-        from ivformula.models.kclass import IV2SLS
-
-        return Wrapper(IV2SLS._of(design)._results(KClass(), spec, use_t))
+    def _least_squares(design: Design, spec: CovSpec, use_t: bool) -> CoefficientResults:
+        return IV2SLS._of(design)._results(KClass(), spec, use_t)
 
 
-def check_number(option: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not np.isfinite(value):
-        raise OptionError(f"{option} must be a finite number; got {value!r}.")
-    return float(value)
+class IV2SLS(IVModel):
+    """Two-stage least squares; without an endogenous regressor, OLS.
 
+    Build it with `from_formula`, or as `IV2SLS(endog, exog, instrument)` from the outcome, all regressors
+    and all instruments.
+    """
 
-def check_switch(option: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise OptionError(f"{option} must be True or False; got {value!r}.")
-    return bool(value)
+    def fit(
+        self,
+        cov_type: CovType | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        cluster: Clusters | None = None,
+    ) -> IVResults:
+        """Estimate the model and return `IVResults`.
+
+        Parameters
+        ----------
+        cov_type : str, optional
+            "nonrobust" (the default), "HC0" to "HC3", "cluster", "cluster-crv3", "HAC", "hac-panel" or
+            "hac-groupsum".
+        cov_kwds : dict, optional
+            statsmodels' keywords for that type. `{"use_correction": False}` removes the small-sample factor.
+        use_t : bool, optional
+            Use t and F distributions; by default only when nonrobust.
+        cluster : str, array_like or a list of them, optional
+            The cluster variables; it implies `cov_type="cluster"`.
+        """
+        return self._fit_with(KClass(), cov_type, cov_kwds, use_t, cluster)

@@ -1,13 +1,17 @@
 """The control-function estimator."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ivformula.covariance.base import CovSpec
-from ivformula.errors import FormulaError
-from ivformula.estimators.base import Estimator, TwoStep
-from ivformula.models.base import IVModel, check_switch
+from ivformula.covariance.base import CovSpec, CovType
+from ivformula.covariance.clustered import Clusters
+from ivformula.errors import FormulaError, check_switch
+from ivformula.estimators.base import Estimator
+from ivformula.estimators.control import TwoStep
+from ivformula.models.base import IVModel
 from ivformula.results.fit import Fit
 from ivformula.results.iv import IVResults
 
@@ -24,13 +28,13 @@ class ControlFunction(IVModel):
 
     def fit(
         self,
-        cov_type: str | None = None,
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
         *,
-        cluster: Any = None,
+        cluster: Clusters | None = None,
         heterogeneous: bool = False,
-    ) -> Any:
+    ) -> IVResults:
         """Estimate the model and return `IVResults`.
 
         Parameters

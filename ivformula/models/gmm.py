@@ -1,15 +1,21 @@
 """The generalised method of moments."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ivformula.algebra.rows import Array
-from ivformula.errors import OptionError, check_choice, check_count, listing
-from ivformula.estimators.base import GMM
-from ivformula.models.base import IVModel, check_number, check_switch
+from ivformula.covariance.base import CovType
+from ivformula.covariance.clustered import Clusters
+from ivformula.errors import OptionError, listing
+from ivformula.estimators.gmm import GMM, Method
+from ivformula.models.base import IVModel
+from ivformula.results.iv import IVResults
 
 
 class IVGMM(IVModel):
@@ -19,17 +25,17 @@ class IVGMM(IVModel):
 
     def fit(
         self,
-        cov_type: str | None = None,
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
         *,
-        cluster: Any = None,
-        method: str | None = None,
+        cluster: Clusters | None = None,
+        method: Method | None = None,
         center: bool = False,
-        weight_matrix: Any = None,
+        weight_matrix: ArrayLike | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
-    ) -> Any:
+    ) -> IVResults:
         """Estimate the model and return `IVResults`.
 
         Parameters
@@ -45,18 +51,8 @@ class IVGMM(IVModel):
         maxiter, tol : optional
             For "iterated" and "cue": at most 500 iterations, to 1e-8 standard errors.
         """
-        method = ("two-step" if weight_matrix is None else "one-step") if method is None else method
-        check_choice("method", method, ("two-step", "iterated", "cue", "one-step"))
-        if method not in ("iterated", "cue") and (maxiter is not None or tol is not None):
-            raise OptionError(f"maxiter and tol have no effect on method={method!r}. Use 'iterated' or 'cue'.")
-        if method == "cue" and weight_matrix is not None:
-            raise OptionError("method='cue' has no first step, so it cannot use a weight_matrix.")
-        maxiter, tol = 500 if maxiter is None else maxiter, 1e-8 if tol is None else check_number("tol", tol)
-        check_count("maxiter", maxiter, 1)
-        if tol <= 0:
-            raise OptionError(f"tol must be above 0; got {tol}.")
         root = None if weight_matrix is None else self._weight_root(weight_matrix)
-        estimator = GMM(method, check_switch("center", center), int(maxiter), tol, root)
+        estimator = GMM.of(method, center, root, maxiter, tol)
         return self._fit_with(estimator, cov_type, cov_kwds, use_t, cluster)
 
     def _weight_root(self, given: Any) -> Array:

@@ -1,15 +1,20 @@
 """Jackknife instrumental variables."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
 from ivformula.algebra.leverage import EXACT_FIT, row_leverage
+from ivformula.covariance.base import CovType
+from ivformula.covariance.clustered import Clusters
 from ivformula.data.sample import EXACTLY_FITTED
 from ivformula.design.build import without_rows
 from ivformula.design.design import Design
-from ivformula.errors import check_choice, counted, warn
-from ivformula.estimators.base import JIVE
+from ivformula.errors import counted, warn
+from ivformula.estimators.jive import JIVE, Method
 from ivformula.models.base import IVModel
+from ivformula.results.iv import IVResults
 
 
 class IVJIVE(IVModel):
@@ -26,13 +31,13 @@ class IVJIVE(IVModel):
 
     def fit(
         self,
-        cov_type: str | None = None,
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
         *,
-        cluster: Any = None,
-        method: str = "ujive",
-    ) -> Any:
+        cluster: Clusters | None = None,
+        method: Method = "ujive",
+    ) -> IVResults:
         """Estimate the model and return `IVResults`.
 
         Parameters
@@ -43,7 +48,6 @@ class IVJIVE(IVModel):
         method : {"ujive", "jive1", "ijive"}
             Kolesar (2013); Angrist, Imbens and Krueger (1999); Ackerberg and Devereux (2009).
         """
-        check_choice("method", method, ("ujive", "jive1", "ijive"))
         return self._fit_with(JIVE(method), cov_type, cov_kwds, use_t, cluster)
 
     @classmethod

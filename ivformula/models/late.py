@@ -1,22 +1,23 @@
 """The local average treatment effect of a binary instrument."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 
 from ivformula.algebra import linalg
 from ivformula.algebra.rows import Array
-from ivformula.covariance import options
-from ivformula.covariance.base import CovSpec
-from ivformula.covariance.sandwich import Covariance, Estimate
+from ivformula.covariance.base import CovSpec, CovType
+from ivformula.covariance.clustered import Clusters
+from ivformula.covariance.sandwich import Covariance
 from ivformula.design import binary
 from ivformula.design.design import Design
 from ivformula.errors import DataError, FormulaError, IdentificationError, OptionError, check_choice, counted, listing
-from ivformula.estimators.base import Estimator, LocalEffect
-from ivformula.estimators.late import Arms, CellArms, LogitArms, contrast
-from ivformula.estimators.leave_out import jackknife_factor
+from ivformula.estimators.base import Estimate, Estimator
+from ivformula.estimators.late import Arms, CellArms, LocalEffect, LogitArms, contrast
 from ivformula.inference.compliers import Compliance, cell_table
 from ivformula.models.base import IVModel
 from ivformula.results import late_notes
@@ -36,15 +37,35 @@ class LATE(IVModel):
     _default_cov_type = "HC0"
     _takes_dask = False
 
+    @overload
     def fit(
         self,
-        cov_type: str | None = None,
+        cov_type: CovType | None = ...,
+        cov_kwds: Mapping[str, Any] | None = ...,
+        use_t: bool | None = ...,
+        *,
+        cluster: Clusters | None = ...,
+        method: Literal["saturated"],
+    ) -> LATEResults: ...
+    @overload
+    def fit(
+        self,
+        cov_type: CovType | None = ...,
+        cov_kwds: Mapping[str, Any] | None = ...,
+        use_t: bool | None = ...,
+        *,
+        cluster: Clusters | None = ...,
+        method: Literal["kappa", "saturated"] = ...,
+    ) -> ComplierResults: ...
+    def fit(
+        self,
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
         *,
-        cluster: Any = None,
-        method: str = "kappa",
-    ) -> Any:
+        cluster: Clusters | None = None,
+        method: Literal["kappa", "saturated"] = "kappa",
+    ) -> ComplierResults:
         """Estimate the effect and return `ComplierResults`.
 
         Parameters
@@ -89,7 +110,7 @@ class LATE(IVModel):
             notes += late_notes.on_cells(design.instruments[0], table)
             if binary.covariates(design):
                 design = binary.saturated(design, cells, compliance.arms.z, table["instrument_varies"].to_numpy())
-                spec = options.with_effects(spec, design)
+                spec = spec.with_effects(design)
             fit = Fit.of(design, estimator, spec, use_t)
         else:
             fit = Fit.of(design, estimator, spec, use_t)
@@ -114,9 +135,9 @@ class LATE(IVModel):
         if first_stage < 0:
             arms = self._arms(estimator, ~z)
         # Means have no leverage or error variance of their own, so they take the plain sandwich.
-        plain = replace(spec, kind=spec.for_scores().kind.replace("nonrobust", "HC0"))
+        plain = spec.plain()
         return Compliance(
-            arms, treatment, outcome, system.columns, plain, spec.factor(system.nobs, system.n_regressors)
+            arms, treatment, outcome, system.columns, plain, plain.factor(system.nobs, system.n_regressors)
         )
 
     def _arms(self, estimator: LocalEffect, z: Array) -> Arms:
@@ -158,15 +179,15 @@ class LATE(IVModel):
             )
 
     def _reweighted(self, estimator: LocalEffect, spec: CovSpec, use_t: bool, compliance: Compliance) -> Fit:
-        if spec.kind in ("nonrobust", "HC2", "HC3", "bekker", "cshnw"):
+        if spec.is_classical or spec.adjusts_residuals or spec.only_for:
             raise OptionError(
                 f"method='kappa' is not a regression and has no {spec.kind} covariance. Use HC0, HC1 or clusters."
             )
         effect = compliance.effect()
-        if spec.kind == "cluster-crv3":
+        if spec.refits:
             assert isinstance(compliance.arms, LogitArms)
             ratios = compliance.arms.leave_out_ratios(spec.groupings[0], compliance.outcome, compliance.treatment)
-            variance = float(np.sum((ratios - effect.value) ** 2)) * jackknife_factor(spec)
+            variance = float(np.sum((ratios - effect.value) ** 2)) * spec.factor(self.nobs, 1)
         else:
             variance = effect.variance(compliance.columns, compliance.spec, compliance.factor)
         params, covariance = np.array([effect.value]), Covariance(np.eye(1), np.array([[variance]]))

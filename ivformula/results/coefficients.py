@@ -3,32 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from os import PathLike
+from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.model import Model
 from statsmodels.iolib.smpickle import save_pickle
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from ivformula.algebra.rows import Array
-from ivformula.covariance import options
-from ivformula.errors import OptionError, check_alpha
+from ivformula.algebra.rows import Array, Labels
+from ivformula.covariance.base import CovType
+from ivformula.covariance.clustered import Clusters, cluster_variables
+from ivformula.errors import Names, OptionError, as_names, check_alpha
 from ivformula.report.summary import Summary, Summary2
 from ivformula.results import constraints, overview
 from ivformula.results.fit import Fit
-from ivformula.results.wrapper import Wrapper
+from ivformula.results.labelled import LabelledResults, by_coefficient
+from ivformula.results.pickling import reduced
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
 
 T = TypeVar("T")
 
 
-class CoefficientResults(LikelihoodModelResults):
+class CoefficientResults(LabelledResults):
     """Estimates and inference on them, under statsmodels' names."""
 
-    def __init__(self, model: Any, fit: Fit, memory: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, model: Model, fit: Fit, memory: Mapping[str, Any] | None = None) -> None:
         # statsmodels' initialiser would set attributes that are computed on demand here.
-        self.model, self.params, self._fit, self._use_t = model, fit.params.copy(), fit, fit.use_t
+        self.model, self._fit, self.use_t = model, fit, fit.use_t
         self._memory = dict(memory or {})
+
+    @by_coefficient
+    def params(self) -> Array:
+        """The estimates."""
+        return self._fit.params.copy()
 
     @property
     def nobs(self) -> float:
@@ -45,15 +58,14 @@ class CoefficientResults(LikelihoodModelResults):
         return self._fit.spec.df_inference or self.df_resid
 
     @property
-    def cov_type(self) -> str:
+    def cov_type(self) -> CovType:
         return self._fit.spec.kind
 
     @property
     def cov_kwds(self) -> dict[str, Any]:
+        """The covariance's keywords. With `cov_type`, they give `fit` the same covariance again."""
         spec = self._fit.spec
-        lags = {} if spec.kernel is None else {"maxlags": len(spec.kernel) - 1}
-        described = f"Standard errors: {overview.describe_covariance(spec)}."
-        return {"description": described, "use_t": self.use_t, "use_correction": bool(spec.correction), **lags}
+        return {"description": f"Standard errors: {spec.description}.", "use_t": self.use_t, **spec.arguments}
 
     @property
     def n_groups(self) -> int | tuple[int, ...]:
@@ -68,23 +80,25 @@ class CoefficientResults(LikelihoodModelResults):
         return self._fit.covariance.matrix.copy()
 
     @property
-    def normalized_cov_params(self) -> Array | None:
+    def normalized_cov_params(self) -> pd.DataFrame | None:
         """(X'(I - kappa M)X)^-1 for the k-class, and otherwise None."""
         bread, loading = self._fit.estimate.bread, self._fit.covariance.loading
-        return None if bread is None or self.cov_type in ("bekker", "cluster-crv3") else loading @ bread @ loading.T
+        return None if bread is None else self._label(loading @ bread @ loading.T, "cov")
 
-    @property
+    @by_coefficient
     def bse(self) -> Array:
-        return np.sqrt(np.diag(self._fit.covariance.matrix))
+        """The standard errors; NaN where there is none, and the summary says why."""
+        return self._fit.errors
 
-    @property
+    @by_coefficient
     def tvalues(self) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self.params / self.bse
+        """The estimates over their standard errors."""
+        return self._fit.ratios
 
-    @property
+    @by_coefficient
     def pvalues(self) -> Array:
-        tails = -np.abs(self.tvalues)
+        """Two-sided p values: from the t distribution if `use_t`, and otherwise the normal."""
+        tails = -np.abs(self._fit.ratios)
         return 2 * (special.stdtr(self.df_resid_inference, tails) if self.use_t else special.ndtr(tails))
 
     @property
@@ -95,78 +109,103 @@ class CoefficientResults(LikelihoodModelResults):
     def predict(self) -> Any:
         raise AttributeError("These results estimate an effect and have no model of the outcome to predict with.")
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals. They can fail badly under weak instruments: see `weak_iv_conf_set`."""
         check_alpha(alpha)
-        return super().conf_int(alpha)
+        critical = (
+            special.stdtrit(self.df_resid_inference, 1 - alpha / 2) if self.use_t else special.ndtri(1 - alpha / 2)
+        )
+        reach = critical * self._fit.errors
+        return self._label(np.column_stack([self._fit.params - reach, self._fit.params + reach]), "columns")
 
     def cov_params(
-        self, r_matrix: Any = None, column: Any = None, scale: float | None = None, cov_p: Any = None, other: Any = None
-    ) -> Array:
+        self,
+        r_matrix: ArrayLike | None = None,
+        column: ArrayLike | None = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> pd.DataFrame:
         """The covariance of the coefficients, or of the combinations `r_matrix` of them."""
         if scale is not None:
-            if self.cov_type != "nonrobust" or self.normalized_cov_params is None or cov_p is not None:
+            if not self._fit.spec.is_classical or self.normalized_cov_params is None or cov_p is not None:
                 raise OptionError("scale applies to the nonrobust covariance of the k-class only.")
-            cov_p = self.normalized_cov_params * scale
-        return super().cov_params(r_matrix, column, None, cov_p, other)
+            cov_p = np.asarray(self.normalized_cov_params) * scale
+        matrix = super().cov_params(r_matrix, column, None, cov_p, other)
+        return self._label(matrix, "cov") if r_matrix is None and column is None else matrix
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: constraints.Constraints, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
         """Test each linear constraint by itself, as in `t_test("educ = 0.1")`."""
         covariance = self._fit.covariance if cov_p is None else constraints.given_covariance(cov_p)
         r, q = constraints.constraints(r_matrix, self.model.exog_names)
         return constraints.t_test(
-            self.params, covariance, r, q, self.use_t if use_t is None else use_t, self.df_resid_inference
+            self._fit.params, covariance, r, q, self.use_t if use_t is None else use_t, self.df_resid_inference
         )
 
     def wald_test(
         self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
+        r_matrix: constraints.Constraints,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool = True,
-    ) -> Any:
+    ) -> ContrastResults:
         """Test linear constraints jointly: F if `use_f` or, by default, `use_t`; otherwise chi-squared."""
         r, q = constraints.constraints(r_matrix, self.model.exog_names)
         if invcov is None:
             covariance = self._fit.covariance if cov_p is None else constraints.given_covariance(cov_p)
-            wald, count = constraints.wald_form(self.params, covariance, r, q, self._fit)
+            wald, count = constraints.wald_form(self._fit.params, covariance, r, q, self._fit)
         else:
-            gaps = r @ self.params - q
+            gaps = r @ self._fit.params - q
             wald, count = float(gaps @ np.asarray(invcov) @ gaps), len(r)
         use_f = self.use_t if use_f is None else use_f
         return constraints.wald_results(wald, df_constraints or count, use_f, self.df_resid_inference, scalar)
 
     def wald_test_terms(
-        self, skip_single: bool = False, extra_constraints: Any = None, combine_terms: Any = None, scalar: bool = True
-    ) -> Any:
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, constraints.Constraints]] | None = None,
+        combine_terms: Names | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
         """Test that each term's coefficients are all zero."""
         return constraints.wald_test_terms(
-            self, self._fit, skip_single, extra_constraints or [], combine_terms or [], scalar
+            self,
+            self._fit,
+            skip_single,
+            extra_constraints or [],
+            [] if combine_terms is None else as_names(combine_terms),
+            scalar,
         )
 
     def t_test_pairwise(
-        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
-    ) -> Any:
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Names | None = None,
+    ) -> MultiCompResult:
         """Compare every pair of a factor's levels, with p values adjusted for their number."""
         return constraints.t_test_pairwise(self, self._fit, term_name, method, alpha, factor_labels)
 
     def with_covariance(
         self,
-        cov_type: str | None = None,
+        cov_type: CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
         *,
-        cluster: Any = None,
-    ) -> Any:
+        cluster: Clusters | None = None,
+    ) -> Self:
         """New results, equal to those of `fit` with these arguments and the same estimator.
 
         The estimates change where they depend on the covariance: GMM's weight, and what the jackknife leaves out.
         """
         return self.model._fit_with(self._fit.estimator, cov_type, cov_kwds, use_t, cluster)
 
-    def get_robustcov_results(self, cov_type: str = "HC1", use_t: bool | None = None, **kwds: Any) -> Any:
+    def get_robustcov_results(self, cov_type: CovType = "HC1", use_t: bool | None = None, **kwds: Any) -> Self:
         """`with_covariance` under statsmodels' name, where `use_t` stays as it is unless given."""
         return self.with_covariance(cov_type, kwds, self.use_t if use_t is None else use_t)
 
@@ -179,7 +218,7 @@ class CoefficientResults(LikelihoodModelResults):
     def summary(
         self,
         yname: str | None = None,
-        xname: Sequence[str] | None = None,
+        xname: Names | None = None,
         title: str | None = None,
         alpha: float = 0.05,
         *,
@@ -195,7 +234,7 @@ class CoefficientResults(LikelihoodModelResults):
     def summary2(
         self,
         yname: str | None = None,
-        xname: Sequence[str] | None = None,
+        xname: Names | None = None,
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
@@ -216,14 +255,15 @@ class CoefficientResults(LikelihoodModelResults):
         self.__dict__.clear()
         self.__dict__.update(stripped.__dict__)
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: str | PathLike[str] | BinaryIO, remove_data: bool = False) -> None:
         """Pickle the results to a path or an open file. They stay as they are, even with `remove_data`."""
-        save_pickle(Wrapper(self._without_data() if remove_data else self), fname)
+        save_pickle(self._without_data() if remove_data else self, fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from ivformula.saving import reduce_results
+        return reduced(self)
 
-        return reduce_results(self, wrapped=False)
+    def __repr__(self) -> str:
+        return f"<{overview.title_of(self._fit)} results for {self._fit.design.outcome}; see .summary()>"
 
     def _get_robustcov_results(self, *args: Any, **kwargs: Any) -> None:
         raise NotImplementedError("statsmodels' generic covariances do not hold for IV. Use with_covariance.")
@@ -241,14 +281,14 @@ class CoefficientResults(LikelihoodModelResults):
     def _remember_all(self) -> None:
         self._page(0.05, diagnostics=True)
 
-    def _without_data(self) -> CoefficientResults:
+    def _without_data(self) -> Self:
         self._remember_all()
         stripped = type(self)(self.model._without_data(), self._fit.without_data(), self._memory)
         stripped.use_t = self.use_t
         return stripped
 
-    def _cluster_labels(self, cluster: Any) -> Any:
-        variables = options.cluster_variables(self._fit.design, cluster)
+    def _cluster_labels(self, cluster: Clusters) -> Labels:
+        variables = cluster_variables(self._fit.design, cluster)
         if len(variables) > 1:
             raise OptionError("Give one cluster variable.")
         return self._fit.design.rows.groupings([variables])[0]

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.stats import contrast
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ivformula.algebra import linalg
 from ivformula.algebra.rows import Array
 from ivformula.covariance.sandwich import Covariance
-from ivformula.errors import OptionError, UndefinedError, check_choice, counted, listing, warn
+from ivformula.errors import Names, OptionError, UndefinedError, as_names, check_choice, counted, listing, warn
 from ivformula.results.fit import Fit
 
+Constraints: TypeAlias = "str | ArrayLike | Mapping[str, float] | tuple[ArrayLike, ArrayLike]"
 
-def constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
+
+def constraints(given: Constraints, names: Sequence[str]) -> tuple[Array, Array]:
     """R and q of R b = q, from text, a matrix or a pair."""
     import patsy
 
+    if isinstance(given, pd.Index | pd.Series | np.ndarray) and pd.api.types.infer_dtype(given) == "string":
+        given = as_names(given)
     try:
         parsed = patsy.DesignInfo(list(names)).linear_constraint(given)
     except (patsy.PatsyError, ValueError) as error:
@@ -112,7 +117,7 @@ def wald_test_terms(
     return contrast.WaldTestResults(None, "F" if results.use_t else "chi2", None, table=table)
 
 
-def t_test_pairwise(results: Any, fit: Fit, term: str, method: Any, alpha: float, labels: Sequence[Any] | None) -> Any:
+def t_test_pairwise(results: Any, fit: Fit, term: str, method: Any, alpha: float, labels: Names | None) -> Any:
     coding, terms = fit.design.coding, terms_of(fit)
     check_choice("term", term, terms)
     pieces = [piece for piece in coding.pieces if piece.term == term and piece.role != "outcome"]
@@ -120,18 +125,19 @@ def t_test_pairwise(results: Any, fit: Fit, term: str, method: Any, alpha: float
         raise OptionError(f"{term} is not a single factor, so it has no pairs of levels to compare.")
     [(number, reduced)] = pieces[0].factors
     encoding = coding.encodings[number]
+    assert encoding.levels is not None
     matrix = encoding.contrast(reduced).matrix.toarray()
     if matrix.shape[1] != len(terms[term]):
         raise UndefinedError(
             f"Some levels of {term} were dropped as collinear, so their differences are not identified."
         )
-    labels = list(encoding.levels if labels is None and encoding.levels is not None else labels or ())
-    if len(labels) != len(matrix):
+    levels = as_names(encoding.levels if labels is None else labels)
+    if len(levels) != len(matrix):
         raise OptionError(f"factor_labels needs {len(matrix)} entries, one for each level of {term}.")
     pairs = list(itertools.combinations(range(len(matrix)), 2))
     contrasts = np.zeros((len(pairs), len(fit.names)))
     contrasts[:, terms[term]] = [matrix[j] - matrix[i] for i, j in pairs]
-    names = [f"{labels[j]}-{labels[i]}" for i, j in pairs]
+    names = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
     frame = contrast.t_test_multi(results, contrasts, method=method, alpha=alpha, contrast_names=names)
     return contrast.MultiCompResult(
         result_frame=frame, contrasts=contrasts, term=term, contrast_labels=names, term_encoding_matrix=matrix

@@ -53,7 +53,7 @@ def set_cell(found: ConfidenceSet, spec: str) -> str:
 def examine(results: Any, fit: Fit, family: str | None, alpha: float) -> Checkup:
     """Run the diagnostics. One that cannot be had leaves a note in its place."""
     found, names, size = Checkup(), fit.design.endogenous, fit.design.system.n_instruments
-    is_classical = fit.spec.conventional().kind == "nonrobust"
+    is_classical = fit.spec.is_classical
     if size > _QUICK_TESTS and not is_classical:
         found.notes.append(
             f"With {size:,} instruments the robust diagnostics are slow: ask for them by name, as strength()."

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ivformula.algebra.rows import Array
 from ivformula.covariance.base import CovSpec
-from ivformula.covariance.sandwich import Covariance, Estimate
+from ivformula.covariance.sandwich import Covariance
 from ivformula.design.design import Design
-from ivformula.estimators.base import Estimator
+from ivformula.estimators.base import Estimate, Estimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,15 @@ class Fit:
             order = np.append(design.order, np.arange(k, len(params)))
             params, covariance = params[order], covariance.reordered(order)
         return cls(design, estimator, spec, use_t, estimate, (*design.regressors, *added), params, covariance)
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.diag(self.covariance.matrix))
+
+    @property
+    def ratios(self) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.params / self.errors
 
     @property
     def slopes(self) -> Array:

@@ -1,14 +1,13 @@
 """How each row or cluster moves the estimates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ivformula.algebra.rows import Labels
 from ivformula.errors import TooLargeError, UndefinedError
-from ivformula.estimators.base import KClass
-from ivformula.estimators.leave_out import leave_out_changes
+from ivformula.estimators.kclass import KClass
 from ivformula.estimators.row_influence import row_changes
 from ivformula.results.fit import Fit
 
@@ -49,29 +48,22 @@ def influence(fit: Fit, clusters: Labels | None) -> Influence:
     if clusters is None and isinstance(estimator, KClass):
         changes = row_changes(system, coefficients, estimator.kappa, estimator.fuller)
     else:
-        if estimator.needs_rows and fit.spec.kernel is not None:
+        if estimator.needs_rows and not (fit.spec.has_independent_units or fit.spec.is_clustered):
             raise UndefinedError(
-                f"Leaving rows out would break the series behind {estimator.title} under {fit.spec.kind}."
+                f"Leaving rows out would break the ties between rows behind {estimator.title} under {fit.spec.kind}."
             )
         if estimator.needs_rows and len(index) > MAX_REFITS:
             raise TooLargeError(
                 f"{estimator.title} would be fitted {len(index):,} times; the limit is {MAX_REFITS:,}. Pass cluster=."
             )
-        spec = replace(fit.spec, kind="cluster") if fit.spec.is_clustered else fit.spec.conventional()
-        changes, unidentified = leave_out_changes(
-            system,
-            clusters or Labels("row", range(size), np.arange(size)),
-            coefficients,
-            lambda part: estimator.coefficients(part, spec),
-            needs_rows=estimator.needs_rows,
-            one_copy=clusters is None,
-        )
+        spec = fit.spec.plain() if fit.spec.is_clustered else fit.spec.conventional()
+        groups = clusters or Labels("row", range(size), np.arange(size))
+        changes, unidentified = estimator.leave_out(system, spec, groups, coefficients, one_copy=clusters is None)
         changes[:, :k] = system.unshifted(changes[:, :k].T, is_change=True).T
         changes[unidentified] = np.nan
     order, names = np.append(design.order, np.arange(k, len(coefficients))), list(fit.names)
-    errors = np.sqrt(np.diag(fit.covariance.matrix))
     return Influence(
         pd.DataFrame(-changes[:, order], index, names),
         pd.Series(fit.params, names, copy=True),
-        pd.Series(errors, names),
+        pd.Series(fit.errors, names),
     )

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from ivformula.algebra.rows import Array
+from ivformula.covariance.clustered import Clusters
 from ivformula.design.binary import binary_instrument, binary_treatment, covariate_cells
-from ivformula.errors import OptionError, UndefinedError, check_choice, counted, warn
-from ivformula.estimators.base import GMM, KClass, TwoStep
+from ivformula.errors import Names, OptionError, UndefinedError, as_names, check_choice, counted, warn
+from ivformula.estimators.kclass import KClass
 from ivformula.inference import endogeneity, overidentification, rich_covariates
 from ivformula.inference.confidence_set import ConfidenceSet
 from ivformula.inference.hypothesis import HypothesisTest
@@ -22,6 +24,10 @@ from ivformula.results import overview, plotting
 from ivformula.results.diagnostics import Checkup, examine
 from ivformula.results.influence import Influence, influence
 from ivformula.results.linear import LinearResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class IVResults(LinearResults):
@@ -44,14 +50,31 @@ class IVResults(LinearResults):
     def iterations(self) -> int:
         return int(self._detail("iterations", "an efficient GMM fit"))
 
+    @property
+    def first_stage(self) -> dict[str, IVResults]:
+        """By endogenous column, its OLS regression on all instruments, with the same rows, weights and covariance."""
+        design = self._fit.design
+        return {name: self._on_instruments(design.system.n_exogenous + i) for i, name in enumerate(design.endogenous)}
+
+    @property
+    def reduced_form(self) -> IVResults:
+        """The outcome's OLS regression on all instruments."""
+        return self._on_instruments(len(self._fit.design.system.r) - 1)
+
+    @property
+    def ols(self) -> IVResults:
+        """The same equation without instruments."""
+        design = self._fit.design
+        return self._companion(design.system.regressors, len(design.system.r) - 1, design.given_exog)
+
     def strength(self) -> Strength:
         """First-stage F and R2, Sanderson-Windmeijer, Cragg-Donald, Kleibergen-Paap and effective F."""
-        found = strength(self._form, self._fit.design.endogenous, self._family)
+        found = strength(self._form, self._fit.design.endogenous, self._fit.estimator.tabulated_as)
         for note in found.notes:
             warn(f"Some measures of strength are NaN. {note}")
         return found
 
-    def overid_test(self, method: str | None = None) -> HypothesisTest:
+    def overid_test(self, method: overidentification.Method | None = None) -> HypothesisTest:
         """Test the null that all instruments are uncorrelated with the error: chi2(instruments - regressors).
 
         Parameters
@@ -62,16 +85,16 @@ class IVResults(LinearResults):
             residuals, and other estimators those of 2SLS.
         """
         estimator, form = self._fit.estimator, self._form
-        j = self._fit.estimate.details.get("j") if not self._fit.spec.leverage_power else None
+        j = self._fit.estimate.details.get("j") if not self._fit.spec.adjusts_residuals else None
         is_own = j is not None or (isinstance(estimator, KClass) and estimator.kappa is None)
         return overidentification.overid_test(form, method, self._fit.slopes if is_own else form.estimate, j)
 
-    def orthogonality_test(self, instruments: str | Sequence[str]) -> HypothesisTest:
+    def orthogonality_test(self, instruments: Names) -> HypothesisTest:
         """Test the null that some excluded instruments are valid, given that the others are.
 
         The difference in J is chi2(tested columns) (Eichenbaum, Hansen and Singleton 1988). Name terms or columns.
         """
-        design, names = self._fit.design, [instruments] if isinstance(instruments, str) else list(instruments)
+        design, names = self._fit.design, as_names(instruments)
         places = {name: [i] for i, name in enumerate(design.instruments)} | design.terms(design.system.z)
         form = self._form
         if not names:
@@ -80,7 +103,7 @@ class IVResults(LinearResults):
             check_choice("excluded instrument", name, places)
         return overidentification.orthogonality_test(form, sorted({i for n in names for i in places[n]}), names)
 
-    def endog_test(self, method: str = "wu-hausman") -> HypothesisTest:
+    def endog_test(self, method: Literal["wu-hausman", "c", "hausman"] = "wu-hausman") -> HypothesisTest:
         """Test the null that the instrumented regressors are exogenous.
 
         Parameters
@@ -91,7 +114,9 @@ class IVResults(LinearResults):
         """
         return endogeneity.endog_test(self._form, method, self._fit.design.endogenous)
 
-    def weak_iv_test(self, value: Any = 0, method: str = "ar", *, param: str | None = None) -> HypothesisTest:
+    def weak_iv_test(
+        self, value: weak.Values = 0, method: weak.Test = "ar", *, param: str | None = None
+    ) -> HypothesisTest:
         """Test the null that the endogenous coefficients equal `value`, however weak the instruments are.
 
         Parameters
@@ -106,7 +131,9 @@ class IVResults(LinearResults):
         """
         return weak.weak_iv_test(self._form, self._fit.design.endogenous, value, method, param)
 
-    def weak_iv_conf_set(self, method: str = "ar", alpha: float = 0.05, *, param: str | None = None) -> ConfidenceSet:
+    def weak_iv_conf_set(
+        self, method: weak.Test | Literal["tf"] = "ar", alpha: float = 0.05, *, param: str | None = None
+    ) -> ConfidenceSet:
         """The values that `weak_iv_test` accepts, which may be none, several pieces, or unbounded.
 
         Parameters
@@ -121,11 +148,11 @@ class IVResults(LinearResults):
 
     def wild_bootstrap(
         self,
-        value: Any = 0,
-        method: str = "wre",
+        value: weak.Values = 0,
+        method: Literal["wre", "ar"] = "wre",
         *,
         draws: int = 9999,
-        weights: str = "rademacher",
+        weights: Literal["rademacher", "webb"] = "rademacher",
         alpha: float = 0.05,
         seed: int | np.random.Generator | None = 0,
     ) -> bootstrap.BootstrapTest:
@@ -177,11 +204,11 @@ class IVResults(LinearResults):
         raises_treatment = system.r[system.z, system.z].item() * system.r[system.z, system.x].item() > 0
         return rich_covariates.estimand_weights(form, z == raises_treatment, treated, covariate_cells(design))
 
-    def get_influence(self, cluster: Any = None) -> Influence:
+    def get_influence(self, cluster: Clusters | None = None) -> Influence:
         """The exact estimates without each row or, given a column's name or labels, without each cluster."""
         return influence(self._fit, None if cluster is None else self._cluster_labels(cluster))
 
-    def plot_first_stage(self, param: str | None = None, *, bins: int | None = None, ax: Any = None) -> Any:
+    def plot_first_stage(self, param: str | None = None, *, bins: int | None = None, ax: Axes | None = None) -> Figure:
         """Plot an endogenous regressor against the instrument, both net of the controls; return the figure.
 
         Several instruments enter as their first-stage prediction. Past 1,000 rows the points are the means
@@ -189,7 +216,7 @@ class IVResults(LinearResults):
         """
         return plotting.stage(self._fit, self._form, param, bins, ax, outcome=False)
 
-    def plot_reduced_form(self, param: str | None = None, *, bins: int | None = None, ax: Any = None) -> Any:
+    def plot_reduced_form(self, param: str | None = None, *, bins: int | None = None, ax: Axes | None = None) -> Figure:
         """As `plot_first_stage`, for the outcome."""
         return plotting.stage(self._fit, self._form, param, bins, ax, outcome=True)
 
@@ -200,12 +227,14 @@ class IVResults(LinearResults):
         *,
         param: str | None = None,
         limits: tuple[float, float] | None = None,
-        ax: Any = None,
-    ) -> Any:
+        ax: Axes | None = None,
+    ) -> Figure:
         """Plot the p values of "wald", "ar", "k" and "clr" by value, with their sets; return the figure."""
-        return plotting.pvalues(self, self._fit, methods, alpha, param, limits, ax)
+        return plotting.pvalues(self._results, self._fit, methods, alpha, param, limits, ax)
 
-    def plot_influence(self, param: str | None = None, *, cluster: Any = None, labels: int = 5, ax: Any = None) -> Any:
+    def plot_influence(
+        self, param: str | None = None, *, cluster: Clusters | None = None, labels: int = 5, ax: Axes | None = None
+    ) -> Figure:
         """Plot each row's or cluster's influence on a coefficient, naming the largest `labels`; return the figure."""
         return plotting.influence(self, self._fit, param, cluster, labels, ax)
 
@@ -213,15 +242,22 @@ class IVResults(LinearResults):
     def _form(self) -> ReducedForm:
         return ReducedForm(self._fit.design.system, self._fit.spec)
 
-    @property
-    def _family(self) -> str | None:
-        """The estimator of the tables of critical values that this one equals under homoskedasticity."""
-        estimator = self._fit.estimator
-        if isinstance(estimator, GMM):
-            return "liml" if estimator.method == "cue" else "2sls"
-        if isinstance(estimator, KClass):
-            return {(1.0, 0.0): "2sls", (None, 0.0): "liml"}.get((estimator.kappa, estimator.fuller))
-        return "2sls" if estimator == TwoStep(heterogeneous=False) else None
+    @cached_property
+    def _companions(self) -> dict[tuple[bytes, int], IVResults]:
+        return {}
+
+    def _on_instruments(self, outcome: int) -> IVResults:
+        design = self._fit.design
+        if design.system.df_first_stage <= 0:
+            raise UndefinedError("There are as many instruments as rows, so the first stage has no residuals.")
+        return self._companion(np.arange(design.system.n_exogenous), outcome, design.given_instrument)
+
+    def _companion(self, regressors: Array, outcome: int, given: tuple[int, ...] | None) -> IVResults:
+        key = regressors.tobytes(), outcome
+        if key not in self._companions:
+            design = self._fit.design.regression(regressors, outcome, given)
+            self._companions[key] = self.model._least_squares(design, self._fit.spec.conventional(), self.use_t)
+        return self._companions[key]
 
     def _detail(self, name: str, owner: str) -> float:
         if name not in self._fit.estimate.details:
@@ -236,7 +272,9 @@ class IVResults(LinearResults):
         return self._form
 
     def _checkup(self, alpha: float = 0.05) -> Checkup:
-        return self._remember(f"checkup {alpha}", lambda: examine(self, self._fit, self._family, alpha))
+        return self._remember(
+            f"checkup {alpha}", lambda: examine(self, self._fit, self._fit.estimator.tabulated_as, alpha)
+        )
 
     def _page(self, alpha: float, diagnostics: bool) -> overview.Page:
         page = super()._page(alpha, diagnostics)

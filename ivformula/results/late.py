@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from ivformula.algebra.rows import Array, Labels
 from ivformula.data import values as read
 from ivformula.data.sample import missing_labels
-from ivformula.errors import DataError, UndefinedError
+from ivformula.errors import DataError, Names, UndefinedError, as_names
 from ivformula.inference.compliers import MAX_DOSES
 from ivformula.report.table import Section, Table, fixed
 from ivformula.results import overview
@@ -29,7 +29,7 @@ class ComplierResults(CoefficientResults):
     @property
     def itt(self) -> float:
         """The intention-to-treat effect: that of the encouraging value on the outcome."""
-        return float(self._fit.tables["contrasts"].loc["itt", "estimate"])
+        return float(self._fit.tables["contrasts"]["estimate"]["itt"])
 
     @property
     def contrasts(self) -> pd.DataFrame:
@@ -65,7 +65,7 @@ class ComplierResults(CoefficientResults):
             raise AttributeError("Only method='saturated' has cells.")
         return self._fit.tables["cells"].copy()
 
-    def complier_means(self, columns: str | Sequence[str]) -> pd.DataFrame:
+    def complier_means(self, columns: Names) -> pd.DataFrame:
         """The means of columns among `compliers`, `always_takers`, `never_takers` and in the `sample`.
 
         Each has its standard error under the same name with `_se`. A factor gets a row for each level, and
@@ -73,7 +73,7 @@ class ComplierResults(CoefficientResults):
         """
         self._binary("shares")
         covariates: dict[str, Array] = {}
-        for name in [columns] if isinstance(columns, str) else columns:
+        for name in as_names(columns):
             values = read.numbers_or_labels(self._fit.design.rows.column(name, name), name)
             if (missing := read.missing_rows(values)) is not None:
                 raise missing_labels(name, int(missing.sum()))

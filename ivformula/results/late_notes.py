@@ -10,7 +10,7 @@ THIN_OVERLAP = 0.01
 
 
 def on_estimand(treatment: str, tables: dict[str, pd.DataFrame], method: str) -> list[str]:
-    first_stage, error = tables["contrasts"].loc["first_stage"]
+    first_stage, error = tables["contrasts"].loc["first_stage"].to_numpy()
     notes = [f"The encouraging value, which raises {treatment}, is {tables['group_means'].index[1]}."]
     subject = "each cell's LATE" if method == "saturated" else "the LATE"
     if "shares" not in tables:

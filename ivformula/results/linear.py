@@ -1,13 +1,16 @@
-"""What the results of a linear equation add: residuals, measures of fit, predictions, companion regressions."""
+"""What the results of a linear equation add: residuals, measures of fit and predictions."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from numpy.typing import ArrayLike
+from scipy import special
+from statsmodels.regression.linear_model import PredictionResults
 
 from ivformula.algebra.linalg import complement
 from ivformula.algebra.rows import Array, times
@@ -22,22 +25,18 @@ class LinearResults(CoefficientResults):
     """Residuals, fitted values and R2 use the observed regressors, so R2 can be negative."""
 
     @property
-    def resid(self) -> Array | None:
+    def resid(self) -> pd.Series:
         """The outcome less the observed regressors' and the absorbed effects' part; None once the data are removed."""
-        system = self._fit.design.system
-        return (
-            None if system.data is None else system.values(self._fit.residual, "resid", self._fit.estimate.offsets)[0]
-        )
+        return self._by_row("resid", lambda resid: resid)
 
     @property
-    def wresid(self) -> Array | None:
-        resid = self.resid
-        return None if resid is None else resid * np.sqrt(times(np.ones(1), self._fit.design.rows.weights))
+    def wresid(self) -> pd.Series:
+        return self._by_row("wresid", lambda resid: resid * np.sqrt(times(np.ones(1), self._fit.design.rows.weights)))
 
     @property
-    def fittedvalues(self) -> Array | None:
-        system = self._fit.design.system
-        return None if system.data is None else system.observed(slice(-1, None), "fittedvalues")[0] - self.resid
+    def fittedvalues(self) -> pd.Series:
+        outcome = self._fit.design.system.observed
+        return self._by_row("fittedvalues", lambda resid: outcome(slice(-1, None), "fittedvalues")[0] - resid)
 
     @property
     def ssr(self) -> float:
@@ -54,7 +53,7 @@ class LinearResults(CoefficientResults):
     def scale(self) -> float:
         """The error variance: `ssr` over `df_resid`, or over `nobs` if nonrobust without the correction."""
         return self.ssr / (
-            self.nobs if self.cov_type == "nonrobust" and not self._fit.spec.correction else self.df_resid
+            self.nobs if self._fit.spec.is_classical and not self._fit.spec.correction else self.df_resid
         )
 
     @property
@@ -110,8 +109,8 @@ class LinearResults(CoefficientResults):
         """The Wald F that all coefficients beside the constant are zero; NaN if their covariance is singular."""
         constant, order = self._totals.constant, self._fit.design.order
         tested = np.eye(len(order)) if constant is None else complement(constant[order, None]).T
-        tested = np.pad(tested, ((0, 0), (0, len(self.params) - len(order))))
-        wald = self._fit.covariance.wald(tested, tested @ self.params) if len(tested) else None
+        tested = np.pad(tested, ((0, 0), (0, len(self._fit.params) - len(order))))
+        wald = self._fit.covariance.wald(tested, tested @ self._fit.params) if len(tested) else None
         return np.nan if wald is None else wald / len(tested)
 
     @property
@@ -149,41 +148,26 @@ class LinearResults(CoefficientResults):
         """Each absorbed effect by level. The first holds the constant; the others are zero at a reference level."""
         return {str(effect.values.name): effect.values.copy() for effect in self._effects}
 
-    @property
-    def first_stage(self) -> dict[str, Any]:
-        """By endogenous column, its OLS regression on all instruments, with the same rows, weights and covariance."""
-        design = self._fit.design
-        return {name: self._on_instruments(design.system.n_exogenous + i) for i, name in enumerate(design.endogenous)}
-
-    @property
-    def reduced_form(self) -> Any:
-        """The outcome's OLS regression on all instruments."""
-        return self._on_instruments(len(self._fit.design.system.r) - 1)
-
-    @property
-    def ols(self) -> Any:
-        """The same equation without instruments."""
-        design = self._fit.design
-        return self._companion(design.system.regressors, len(design.system.r) - 1, design.given_exog)
-
-    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+    def predict(self, exog: Any = None, transform: bool = True) -> pd.Series:
         """The structural equation's value on new rows, which need no instruments; NaN where a regressor is missing.
 
         With `transform=False`, or for a model built from arrays, `exog` holds the regressors' columns.
         """
         if exog is None:
             self._fit.design.system.memory("predict without new rows")
-            return self.fittedvalues
+            return self._results.fittedvalues
         rows = prediction.rows_of(self._fit, exog, transform)
         values = prediction.predict(self._fit, rows, self._effects)
-        return values if rows.index is None else pd.Series(values, rows.index)
+        return cast("pd.Series", values) if rows.index is None else pd.Series(values, rows.index)
 
     def get_prediction(
-        self, exog: Any = None, transform: bool = True, weights: Any = None, row_labels: Any = None
-    ) -> Any:
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        weights: ArrayLike | None = None,
+        row_labels: Sequence[Hashable] | pd.Index | None = None,
+    ) -> PredictionResults:
         """Predictions with their standard errors and intervals, as statsmodels' `PredictionResults`."""
-        from statsmodels.regression._prediction import PredictionResults
-
         design = self._fit.design
         if design.effects:
             names = listing(effect.name for effect in design.effects)
@@ -196,10 +180,12 @@ class LinearResults(CoefficientResults):
             weights = design.rows.weights if weights is None else weights
             row_labels = self.model.data.row_labels if row_labels is None else row_labels
         rows = prediction.rows_of(self._fit, exog, transform)
-        if np.ndim(weights) and np.shape(weights) != rows.complete.shape:
+        if weights is not None and np.ndim(weights) and np.shape(weights) != rows.complete.shape:
             raise OptionError(f"weights needs one value for each of the {len(rows.complete):,} rows.")
-        matrix = rows.regressors.toarray() if sparse.issparse(rows.regressors) else rows.regressors
-        variances = self._fit.covariance.variances(np.pad(matrix, ((0, 0), (0, len(self.params) - matrix.shape[1]))))
+        matrix = rows.regressors if isinstance(rows.regressors, np.ndarray) else rows.regressors.toarray()
+        variances = self._fit.covariance.variances(
+            np.pad(matrix, ((0, 0), (0, len(self._fit.params) - matrix.shape[1])))
+        )
         return PredictionResults(
             prediction.predict(self._fit, rows, []),
             rows.spread(variances),
@@ -208,6 +194,12 @@ class LinearResults(CoefficientResults):
             dist="t" if self.use_t else "norm",
             row_labels=rows.index if row_labels is None else row_labels,
         )
+
+    def _by_row(self, purpose: str, from_residuals: Callable[[Array], Array]) -> Any:
+        fit, system = self._fit, self._fit.design.system
+        if system.data is None:
+            return None
+        return self._label(from_residuals(system.values(fit.residual, purpose, fit.estimate.offsets)[0]), "rows")
 
     @property
     def _totals(self) -> Totals:
@@ -220,23 +212,6 @@ class LinearResults(CoefficientResults):
     @property
     def _effects(self) -> list[prediction.EstimatedEffect]:
         return self._remember("effects", lambda: prediction.estimated_effects(self._fit))
-
-    @cached_property
-    def _companions(self) -> dict[tuple[bytes, int], Any]:
-        return {}
-
-    def _on_instruments(self, outcome: int) -> Any:
-        design = self._fit.design
-        if design.system.df_first_stage <= 0:
-            raise UndefinedError("There are as many instruments as rows, so the first stage has no residuals.")
-        return self._companion(np.arange(design.system.n_exogenous), outcome, design.given_instrument)
-
-    def _companion(self, regressors: Array, outcome: int, given: tuple[int, ...] | None) -> Any:
-        key = regressors.tobytes(), outcome
-        if key not in self._companions:
-            design = self._fit.design.regression(regressors, outcome, given)
-            self._companions[key] = self.model._least_squares(design, self._fit.spec.conventional(), self.use_t)
-        return self._companions[key]
 
     def _page(self, alpha: float, diagnostics: bool) -> overview.Page:
         page = super()._page(alpha, diagnostics)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ivformula.algebra import linalg
-from ivformula.covariance.base import CovSpec
 from ivformula.design.design import Design
 from ivformula.design.identification import describe_dropped
-from ivformula.errors import OptionError, counted, listing
-from ivformula.estimators.base import KClass
+from ivformula.errors import Names, OptionError, as_names, counted, listing
+from ivformula.estimators.kclass import KClass
 from ivformula.report.table import Section, Table, fixed, probability, whole
 from ivformula.results.fit import Fit
 
@@ -33,7 +31,7 @@ class Page:
         design = fit.design
         notes = [
             *_roles(design),
-            f"Standard errors: {describe_covariance(fit.spec)}.",
+            f"Standard errors: {fit.spec.description}.",
             *_sample(design),
             fit.covariance.note or "",
             "" if fit.estimate.details.get("converged", True) else "The estimator did not converge.",
@@ -42,7 +40,7 @@ class Page:
         return cls(notes=[note for note in notes if note])
 
     def tables(
-        self, results: Any, fit: Fit, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
+        self, results: Any, fit: Fit, yname: str | None, xname: Names | None, title: str | None, alpha: float
     ) -> list[Table]:
         facts = [
             ("Dep. Variable:", yname or results.model.endog_names),
@@ -63,13 +61,14 @@ class Page:
         return [head, Table("lrrrrrr", [Section(rows)], [header]), *self.blocks]
 
 
-def coefficient_frame(results: Any, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
+def coefficient_frame(results: Any, xname: Names | None, alpha: float) -> pd.DataFrame:
+    xname = None if xname is None else as_names(xname)
     if xname is not None and len(xname) != len(results.params):
         raise OptionError(f"xname has {counted(len(xname), 'name')} for {counted(len(results.params), 'coefficient')}.")
     letter = "t" if results.use_t else "z"
     frame = results.tidy(alpha).set_index("term").rename_axis(None)
     frame.columns = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return frame if xname is None else frame.set_axis(list(map(str, xname)))
+    return frame if xname is None else frame.set_axis(xname)
 
 
 def title_of(fit: Fit) -> str:
@@ -80,26 +79,6 @@ def title_of(fit: Fit) -> str:
         if "weights" in fit.design.weight_names
         else "OLS"
     )
-
-
-def describe_covariance(spec: CovSpec) -> str:
-    if spec.is_clustered:
-        ways = " and ".join(f"{n} ({counted(g, 'cluster')})" for n, g in zip(spec.names, spec.n_groups, strict=True))
-        words = f"{'clustered' if spec.kind == 'cluster' else 'cluster jackknife (CRV3)'} by {ways}"
-    elif spec.kernel is not None:
-        kind = {"HAC": "HAC", "hac-panel": "panel HAC", "hac-groupsum": "Driscoll-Kraay HAC"}[spec.kind]
-        is_bartlett = np.allclose(spec.kernel, 1 - np.arange(len(spec.kernel)) / len(spec.kernel))
-        kernel = "Bartlett" if is_bartlett else "uniform" if np.all(spec.kernel == 1) else "custom"
-        over = f", by {' and '.join(spec.names)}" if spec.names else ""
-        words = f"{kind}, {kernel} kernel, {counted(len(spec.kernel) - 1, 'lag')}{over}"
-    else:
-        words = {
-            "nonrobust": "nonrobust, assuming homoskedastic and independent errors",
-            "bekker": "Bekker's, for many instruments and homoskedastic errors",
-            "cshnw": "Chao, Swanson, Hausman, Newey and Woutersen's, for many instruments and heteroskedastic errors",
-        }.get(spec.kind, f"heteroskedasticity-robust ({spec.kind})")
-    uncorrected = spec.correction is None and spec.kind not in ("HC0", "HC2", "HC3", "cshnw")
-    return words + ", without a small-sample factor" * uncorrected
 
 
 def estimator_statistics(fit: Fit) -> list[tuple[str, str]]:

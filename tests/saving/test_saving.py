@@ -1,6 +1,8 @@
 import copy
 import gzip
 import io
+import lzma
+import operator
 import pickle
 import pickletools
 import subprocess
@@ -14,7 +16,7 @@ import pytest
 
 import ivformula as ivf
 from ivformula import errors, saving
-from tests.samples import ONE, close, diagnostics, fit, same_fit, sample
+from tests.samples import ONE, close, diagnostics, fit, quietly, same_fit, sample
 
 STORED = Path(__file__).parent / "files"
 
@@ -60,6 +62,31 @@ def test_stored_files_of_every_version_load(version):
     for name, fresh in every_kind().items():
         check_whole(stored[name], fresh)
         assert str(stored[f"{name} without data"].summary()) == str(fresh.summary())
+
+
+def test_every_model_and_covariance_type_of_format_1_loads():
+    """The file holds 0.1.0's pickles, with and without data, and the numbers that 0.1.0 gave."""
+    with lzma.open(STORED / "format_1_every_type.pickle.xz") as file:
+        stored = pickle.load(file)
+    new = pd.DataFrame(stored["table"])[9:14]
+    readers = {
+        **{name: operator.attrgetter(name) for name in ("params", "bse", "pvalues", "rsquared", "shares")},
+        "predict": lambda r: r.predict(new if hasattr(r.model, "formula") else new[["x", "w1"]]),
+    }
+    need_rows = {
+        "resid": lambda r: r.resid,
+        "first stage": lambda r: next(iter(r.first_stage.values())).bse,
+        "strength": lambda r: r.strength().table,
+        "ar": lambda r: r.weak_iv_test(0.2).pvalue,
+    }
+    for case in stored["fits"].values():
+        for form, readable in (("bare", readers), ("whole", readers | need_rows)):
+            loaded = pickle.loads(case[form])
+            assert loaded.cov_type == case["cov_type"]
+            with quietly():
+                for name in readable.keys() & case["expected"].keys():
+                    close(readable[name](loaded), case["expected"][name], 1e-6)
+                assert loaded.cov_type in str(pickle.loads(pickle.dumps(loaded)).summary())
 
 
 def test_files_name_no_private_class():

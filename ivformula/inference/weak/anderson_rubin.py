@@ -43,7 +43,7 @@ def subvector_test(form: ReducedForm, j: int, value: float, null: str) -> Hypoth
 def ar_set(form: ReducedForm, alpha: float, j: int) -> inversion.Intervals:
     """The values of coefficient j that the test, or its subvector form, accepts."""
     form.check_errors()
-    critical = _df(form) * special.fdtri(_df(form), form.df_denom, 1 - alpha)
+    critical = _df(form) * float(special.fdtri(_df(form), form.df_denom, 1 - alpha))
     if form.is_classical:
         found = _classical_set(form, critical, j)
     elif form.n_endogenous > 1:

@@ -17,7 +17,9 @@ import numpy as np
 from ivformula.algebra.linalg import check_memory
 from ivformula.algebra.rows import Array
 from ivformula.errors import UndefinedError, check_alpha, check_choice, check_count
-from ivformula.estimators.base import GMM, Estimator, KClass
+from ivformula.estimators.base import Estimator
+from ivformula.estimators.gmm import GMM
+from ivformula.estimators.kclass import KClass
 from ivformula.inference.confidence_set import ConfidenceSet
 from ivformula.inference.hypothesis import HypothesisTest
 from ivformula.inference.reduced_form import ReducedForm
@@ -64,7 +66,7 @@ def wild_bootstrap(
     check_count("draws", draws, 1)
     check_alpha(alpha)
     tested, values, null = hypothesis(names, value, None)
-    if form.spec.kind != "cluster" or len(form.spec.groupings) != 1:
+    if not form.spec.allows_bootstrap:
         raise UndefinedError("The wild bootstrap needs a fit with cov_type='cluster' and one cluster variable.")
     if len(names) > 1 and (method == "wre" or len(tested) < len(names)):
         raise UndefinedError("With several endogenous regressors, only the joint method='ar' has a valid bootstrap.")

@@ -65,7 +65,7 @@ def clr_test(form: ReducedForm, value: float, null: str) -> HypothesisTest:
 
 
 def k_set(form: ReducedForm, alpha: float) -> inversion.Intervals:
-    critical = special.chdtri(1, alpha)
+    critical = float(special.chdtri(1, alpha))
     if not form.is_classical:
         return _search(form, lambda angles: critical - _split(form, angles).score ** 2, critical)
     # K = AR - low * high / (low + high - AR) vanishes at both extremes of AR, so the set has two parts.
@@ -83,7 +83,7 @@ def k_set(form: ReducedForm, alpha: float) -> inversion.Intervals:
 
 def clr_set(form: ReducedForm, alpha: float) -> inversion.Intervals:
     size = form.n_instruments
-    least, most = special.chdtri(1, alpha), special.chdtri(size, alpha)
+    least, most = float(special.chdtri(1, alpha)), special.chdtri(size, alpha)
 
     def margin(angles: Array) -> Array:
         split = _split(form, angles)

@@ -116,8 +116,10 @@ def _near_misses(values: Array) -> Array:
 
 
 def _turning_point(margin: Margin, low: float, high: float, sign: float) -> float:
-    options = {"xatol": 1e-6 * (high - low)}
     search = optimize.minimize_scalar(
-        lambda step: sign * margin(np.array([low + step]))[0], bounds=(0, high - low), method="bounded", options=options
+        lambda step: sign * margin(np.array([low + step]))[0],
+        bounds=(0, high - low),
+        method="bounded",
+        options={"xatol": 1e-6 * (high - low)},
     )
     return low + search.x

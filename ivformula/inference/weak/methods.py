@@ -1,24 +1,29 @@
 """The tests and sets that survive weak instruments, by name."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ivformula.algebra.rows import Array
 from ivformula.errors import OptionError, UndefinedError, check_alpha, check_choice, listing
-from ivformula.estimators.base import KClass
+from ivformula.estimators.kclass import KClass
 from ivformula.inference.confidence_set import ConfidenceSet
 from ivformula.inference.hypothesis import HypothesisTest
 from ivformula.inference.reduced_form import ReducedForm
 from ivformula.inference.weak import anderson_rubin, conditional, tf
 
+Test = Literal["ar", "k", "clr"]
+# One value for all endogenous coefficients, or one for each.
+Values: TypeAlias = "float | ArrayLike | Mapping[str, float]"
+
 TITLES = {"ar": "Anderson-Rubin", "k": "K", "clr": "CLR", "tf": "tF"}
 
 
 def weak_iv_test(form: ReducedForm, names: Sequence[str], value: Any, method: str, param: str | None) -> HypothesisTest:
-    check_choice("method", method, ("ar", "k", "clr"))
+    check_choice("method", method, get_args(Test))
     tested, values, null = hypothesis(names, value, param)
     if len(tested) < len(names):
         _check_only_ar(method, "test of one coefficient among several")
@@ -63,7 +68,7 @@ def hypothesis(names: Sequence[str], value: Any, param: str | None) -> tuple[lis
     """The tested coefficients, their values, and the null in words."""
     tested = list(names) if param is None else [chosen(names, param)]
     if isinstance(value, Mapping | pd.Series):
-        given = {chosen(names, name): number for name, number in value.items()}
+        given = {chosen(names, str(name)): number for name, number in value.items()}
         if len(given) not in (1, len(names)) or (param is not None and list(given) != tested):
             raise OptionError(f"value must name one endogenous regressor, or all of {listing(names)}.")
         tested = [name for name in names if name in given]

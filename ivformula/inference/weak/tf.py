@@ -31,7 +31,7 @@ def tf_set(form: ReducedForm, alpha: float, standard_error: float) -> Intervals:
 
 def critical_value(first_stage_f: float, alpha: float) -> float:
     """The critical value of the absolute t ratio; infinite where the first stage is not significant."""
-    q = special.chdtri(1, alpha)
+    q = float(special.chdtri(1, alpha))
     excess = min(first_stage_f, _PLATEAU[alpha]) - q
     if excess <= _START:
         return float(np.sqrt(_near_pole(q, excess))) if excess > 0 else np.inf
@@ -45,7 +45,7 @@ def _near_pole(q: float, excess: Array | float) -> Array:
 @cache
 def _curve(alpha: float) -> tuple[Array, Array]:
     """Points (log(F - q), log c). Each point fixes a later one, so many are started within the first step."""
-    q = special.chdtri(1, alpha)
+    q = float(special.chdtri(1, alpha))
 
     def step(f_stat: Array, c: Array) -> tuple[Array, Array]:
         mean = f_stat / (np.sqrt(c) - np.sqrt(f_stat))

@@ -1,0 +1,113 @@
+"""Independent clusters, by one variable (Liang and Zeger 1986) or several (Cameron, Gelbach and Miller 2011)."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ivformula.algebra.rows import Labels
+from ivformula.covariance.base import Correction, CovSpec, CovType
+from ivformula.covariance.grouped import Grouped
+from ivformula.covariance.setting import Setting, check_several, name_of
+from ivformula.errors import OptionError, counted, listing
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+MAX_CLUSTER_WAYS = 6
+
+# Names of columns or values for the rows, of one cluster variable or several.
+Clusters: TypeAlias = "str | ArrayLike | pd.DataFrame | Sequence[str | ArrayLike]"
+
+
+@dataclass(frozen=True, eq=False)
+class Clustered(Grouped):
+    """`groupings` holds each cluster variable, then every intersection of them."""
+
+    types: ClassVar[dict[CovType, Correction | None]] = {"cluster": "cluster"}
+    keywords: ClassVar[tuple[str, ...]] = ("groups", "df_correction", "count_nested", "heterogeneous")
+    takes_clusters: ClassVar[bool] = True
+    most_ways: ClassVar[int] = MAX_CLUSTER_WAYS
+
+    def on(self, setting: Setting) -> Self:
+        groups = self.given.get("groups", list(setting.clusters) or None)
+        if groups is None:
+            raise OptionError(
+                f"cov_type={self.kind!r} needs clusters: pass cluster='column' or cov_kwds={{'groups': ...}}."
+            )
+        variables = cluster_variables(setting, groups)
+        if len(variables) > self.most_ways:
+            raise OptionError(f"cov_type={self.kind!r} is defined for one cluster variable. Use cov_type='cluster'.")
+        sets = [chosen for n in range(len(variables)) for chosen in itertools.combinations(variables, n + 1)]
+        groupings = setting.rows.groupings(sets)
+        ways = groupings[: len(variables)]
+        for way in ways:
+            check_several(way, "cluster")
+        return replace(
+            self,
+            given={**self.given, "groups": groups},
+            groupings=tuple(groupings),
+            signs=tuple((-1) ** (len(chosen) + 1) for chosen in sets),
+            names=tuple(way.name for way in ways),
+            n_groups=tuple(map(len, ways)),
+            df_inference=min(map(len, ways)) - 1,
+        ).with_effects(setting)
+
+    def with_effects(self, setting: Setting) -> Self:
+        return self.counting_effects(setting, self.groupings[: len(self.names)])
+
+    @property
+    def title(self) -> str:
+        return f"clustered by {self.ways}"
+
+    @property
+    def ways(self) -> str:
+        pairs = zip(self.names, self.n_groups, strict=True)
+        return " and ".join(f"{name} ({counted(count, 'cluster')})" for name, count in pairs)
+
+    @property
+    def is_clustered(self) -> bool:
+        return True
+
+    @property
+    def has_independent_units(self) -> bool:
+        return len(self.names) == 1
+
+    @property
+    def clusters(self) -> Labels | None:
+        return self.groupings[0] if len(self.groupings) == 1 else None
+
+    @property
+    def may_be_indefinite(self) -> bool:
+        return len(self.names) > 1
+
+    @property
+    def allows_bootstrap(self) -> bool:
+        return len(self.names) == 1
+
+    def plain(self) -> CovSpec:
+        return self.recast(Clustered, "cluster")
+
+
+def cluster_variables(setting: Setting, groups: Any) -> list[tuple[str, Any]]:
+    """Each cluster variable's name, with its column's name or its values."""
+    if isinstance(groups, pd.DataFrame):
+        groups = [series for _, series in groups.items()]
+    elif not isinstance(groups, list | tuple):
+        groups = list(np.asarray(groups).T) if len(getattr(groups, "shape", ())) == 2 else [groups]
+    elif setting.rows.is_values(groups):
+        groups = [list(groups)]
+    if not 0 < len(groups) <= MAX_CLUSTER_WAYS:
+        raise OptionError(f"Give between 1 and {MAX_CLUSTER_WAYS} cluster variables; got {len(groups):,}.")
+    names = [name_of(given, "groups") for given in groups]
+    if len(set(names)) < len(names):
+        if all(isinstance(given, str) for given in groups):
+            raise OptionError(f"A cluster variable is given twice: {listing(names)}.")
+        names = [f"{name}[{i}]" for i, name in enumerate(names)]
+    return list(zip(names, groups, strict=True))

@@ -1,0 +1,105 @@
+"""What the clustered, serial and spatial families share: scores are summed by group, and the sums multiplied."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ivformula.algebra.absorb import effects_rank
+from ivformula.algebra.columns import Columns, Combination
+from ivformula.algebra.linalg import check_memory
+from ivformula.algebra.rows import Array, Block, Labels, Variables, add_by_group, add_each, indicators, times
+from ivformula.covariance.base import CovSpec
+from ivformula.covariance.scores import REMEDY, Meat, Scores
+from ivformula.covariance.setting import Setting, flag
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+@dataclass(frozen=True, eq=False)
+class Grouped(CovSpec):
+    """The products of the sums within each of `groupings` are added with `signs`."""
+
+    signs: tuple[int, ...] = (1,)
+
+    def blend(self, sums: Array) -> Array:
+        """Each group's sum together with those of its neighbours."""
+        return sums
+
+    def copies(self, block: Block) -> Array | None:
+        """How often each row enters its group's sum."""
+        return block.counts
+
+    def count(self, grouping: Labels) -> int:
+        """The G of the factor G/(G - 1)."""
+        return len(grouping)
+
+    def counting_effects(self, setting: Setting, units: tuple[Labels, ...]) -> Self:
+        """Effects nested in any of the `units` count only as the constant, unless `count_nested` was asked for."""
+        effects, n_absorbed = setting.system.columns.rows.effects, setting.system.n_absorbed
+        nested = tuple(any(setting.rows.is_nested(effect, unit) for unit in units) for effect in effects)
+        if not flag("count_nested", self.given.get("count_nested"), False) and any(nested):
+            n_absorbed = max(effects_rank([e for e, inside in zip(effects, nested, strict=True) if not inside]), 1)
+        return replace(self, nested=nested, n_absorbed=n_absorbed)
+
+    def sum_scores(self, columns: Columns, scores: Scores) -> Meat:
+        check_memory(2 * len(scores) * sum(map(len, self.groupings)), "The scores by group", REMEDY)
+        plain, adjusted = np.zeros((2, len(scores), len(scores)))
+        for sign, grouping, sums in zip(self.signs, self.groupings, group_sums(columns, self, scores), strict=True):
+            variance, count = sign * (sums @ self.blend(sums).T), self.count(grouping)
+            plain += variance
+            adjusted += variance * (count / (count - 1) if self.correction == "cluster" else 1)
+        return Meat((plain + plain.T) / 2, (adjusted + adjusted.T) / 2)
+
+    def tied(self, columns: Columns, score: Scores) -> Variables:
+        pairs = zip(self.signs, group_sums(columns, self, score), strict=True)
+        totals = [sign * self.blend(sums) for sign, sums in pairs]
+
+        def tied(block: Block) -> Array:
+            parts = [total[:, codes] for total, codes in zip(totals, block.groups, strict=True)]
+            return times(np.sum(parts, axis=0), self.copies(block))
+
+        return tied
+
+
+def group_sums(columns: Columns, spec: Grouped, scores: Scores) -> list[Array]:
+    """For each grouping, the scores summed within its groups, a score to a row."""
+    if basis := scores.wide_basis:
+        return _group_sums_wide(columns, spec, scores, basis)
+
+    def visit(blocks: Iterator[Block]) -> list[Array]:
+        totals = [np.zeros((len(scores), len(grouping))) for grouping in spec.groupings]
+        for block in blocks:
+            values = times(scores.on(block), spec.copies(block))
+            for total, codes in zip(totals, block.groups, strict=True):
+                add_by_group(total, codes, values)
+        return totals
+
+    return columns.rows.scan(visit, add_each, groups=spec.groupings, width=len(scores))
+
+
+def _group_sums_wide(columns: Columns, spec: Grouped, scores: Scores, basis: Combination) -> list[Array]:
+    """Sum the sparse columns by group first, and combine them afterwards."""
+    untransformed = scores.on_dense_columns(len(basis.dense))
+
+    def visit(blocks: Iterator[Block]) -> list[Any]:
+        totals: list[Any] = [0] * (len(spec.groupings) * scores.n_residuals)
+        for block in blocks:
+            thin = basis.sparse_part(block)
+            residuals = times(scores.weighted_residuals(block)[0], spec.copies(block))
+            cases = itertools.product(zip(block.groups, spec.groupings, strict=True), residuals)
+            pieces = [indicators(codes, len(labels), row).T.tocsr() @ thin for (codes, labels), row in cases]
+            totals = add_each(totals, pieces)
+        return totals
+
+    by_group = columns.rows.scan(visit, add_each, groups=spec.groupings)
+    thin_sums, on_dummies = iter(by_group), basis.on_dummies
+    return [
+        np.vstack([basis.dense.T @ part + (next(thin_sums) @ on_dummies).T for part in parts])
+        for parts in (np.split(sums, scores.n_residuals) for sums in group_sums(columns, spec, untransformed))
+    ]
