@@ -30,14 +30,18 @@ def is_numeric(series: pd.Series) -> bool:
     return (types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype)) and dtype.kind != "c"
 
 
+def is_categorical(series: pd.Series) -> bool:
+    return isinstance(series.dtype, pd.CategoricalDtype) or _is_dictionary(series)
+
+
 def numbers_or_labels(series: pd.Series, name: str) -> Array | Labels:
     """Read a bare term: numbers stay numbers, and text and categoricals are factors."""
     if is_numeric(series):
         return _floats(series)
     check_usable(series, name)
     labels = _factorise(series, name)
-    if _is_categorical(series):
-        check_value_labels(labels, series)
+    if is_categorical(series):
+        _check_value_labels(labels, series)
         return _checked(labels)
     if labels.levels.inferred_type in ("date", "datetime", "time", "timedelta", "period"):
         raise _not_a_term(name, "holds dates or times")
@@ -49,21 +53,6 @@ def check_usable(series: pd.Series, name: str) -> None:
     """Refuse dates and complex numbers as bare terms."""
     if series.dtype.kind in "mMc" or isinstance(series.dtype, pd.PeriodDtype):
         raise _not_a_term(name, f"has dtype {series.dtype}")
-
-
-def check_value_labels(labels: Labels, series: pd.Series) -> None:
-    """pandas reads any Stata or SPSS number that has value labels as a categorical, be it an age with one label."""
-    name, numeric = labels.name, _check_partly_labelled(labels)
-    if not numeric.all() or labels.levels.inferred_type == "boolean":
-        return
-    used = compact(labels).levels
-    is_ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered
-    is_quantity = len(used) > _MOST_CODES and (is_ordered or np.any(used.to_numpy(dtype=float) % 1))
-    if is_quantity or name in series.attrs.get("variable_value_labels", ()):
-        warn(
-            f"{name} is a categorical of {len(used):,} numbers, and enters as dummies. If that is meant, write "
-            f"C({name}). {_WITHOUT_LABELS}."
-        )
 
 
 def spells_numbers(levels: pd.Index, name: str) -> bool:
@@ -79,7 +68,7 @@ def try_numbers(series: pd.Series, name: str) -> Array | None:
     if series.dtype.kind in "mMc":
         return None
     labels = compact(_factorise(series, name))
-    if _is_categorical(series):
+    if is_categorical(series):
         _check_partly_labelled(labels)
     return _convert_text(labels)
 
@@ -87,7 +76,7 @@ def try_numbers(series: pd.Series, name: str) -> Array | None:
 def as_numbers(series: pd.Series, name: str) -> Array:
     values = try_numbers(series, name)
     if values is None:
-        hint = f" {_WITHOUT_LABELS}." if _is_categorical(series) else ""
+        hint = f" {_WITHOUT_LABELS}." if is_categorical(series) else ""
         raise DataError(f"{name} must hold numbers, but holds values such as {series.dropna().iloc[0]!r}.{hint}")
     return values
 
@@ -182,10 +171,6 @@ def _number(keys: Array, bound: int) -> tuple[Array, Array]:
     return distinct, places.take(keys).astype(np.intp)
 
 
-def _is_categorical(series: pd.Series) -> bool:
-    return isinstance(series.dtype, pd.CategoricalDtype) or _is_dictionary(series)
-
-
 def _is_dictionary(series: pd.Series) -> bool:
     return isinstance(series.dtype, pd.ArrowDtype) and series.dtype.name.startswith("dictionary")
 
@@ -267,6 +252,21 @@ def _check_float_levels(levels: pd.Index, name: str) -> None:
         raise DataError(
             f"{name} holds both {float(low[i])!r} and {float(high[i])!r}, which differ by a rounding error. "
             "If they are one level, round the column."
+        )
+
+
+def _check_value_labels(labels: Labels, series: pd.Series) -> None:
+    """pandas reads any Stata or SPSS number that has value labels as a categorical, be it an age with one label."""
+    name, numeric = labels.name, _check_partly_labelled(labels)
+    if not numeric.all() or labels.levels.inferred_type == "boolean":
+        return
+    used = compact(labels).levels
+    is_ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered
+    is_quantity = len(used) > _MOST_CODES and (is_ordered or np.any(used.to_numpy(dtype=float) % 1))
+    if is_quantity or name in series.attrs.get("variable_value_labels", ()):
+        warn(
+            f"{name} is a categorical of {len(used):,} numbers, and enters as dummies. If that is meant, write "
+            f"C({name}). {_WITHOUT_LABELS}."
         )
 
 

@@ -1,13 +1,17 @@
 """From statsmodels' three arrays to a `Design`. A regressor that is also an instrument is a control."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from ivformula.algebra.linalg import check_memory
 from ivformula.algebra.rows import Array
+from ivformula.data.series import with_true_zeros
 from ivformula.data.values import as_numbers
 from ivformula.design.build import build
 from ivformula.design.design import Design
@@ -62,6 +66,11 @@ def from_arrays(endog: Any, exog: Any, instrument: Any, options: Options) -> Des
 
 def columns_of(array: Any, what: str) -> dict[str, Array]:
     """An array's columns as numbers, named as statsmodels names them."""
+    if sparse.issparse(array):
+        check_memory(
+            2 * math.prod(array.shape), f"{what} as a dense matrix", "A formula keeps a factor's dummies sparse."
+        )
+        array = array.toarray()
     if np.ma.isMaskedArray(array):
         array = np.ma.filled(array.astype(float), np.nan)
     if np.ndim(array) not in (1, 2) or not np.size(array):
@@ -71,7 +80,7 @@ def columns_of(array: Any, what: str) -> dict[str, Array]:
     named = has_names and not isinstance(table.columns, pd.RangeIndex)
     columns: dict[str, Array] = {}
     for label, series in table.items():
-        values = as_numbers(series, f"Column {label} of {what}")
+        values = as_numbers(with_true_zeros(series), f"Column {label} of {what}")
         if named:
             name = str(label)
         elif what == "endog":

@@ -1,6 +1,7 @@
 """statsmodels' `model.data`, with the arrays made only when something asks for them."""
 
 from functools import cached_property, lru_cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,17 @@ class Data(PandasData):
 
     @property
     def const_idx(self) -> int | None:
+        has_intercept = self._design.system.intercept and self._reported[np.argmin(self._design.order)]
+        return int(np.argmin(self._design.order)) if has_intercept else None
+
+    @property
+    def _reported(self) -> Array:
+        """Which regressors have a coefficient: all, unless a local effect is reported alone.
+
+        This cannot go by their names, which the user may have changed.
+        """
         design = self._design
-        has_intercept = design.system.intercept and design.named(slice(1))[0] in self._names
-        return int(np.argmin(design.order)) if has_intercept else None
+        return (design.order >= design.system.n_controls) | (len(self._names) >= len(design.order))
 
     @property
     def row_labels(self) -> pd.Index | None:
@@ -46,7 +55,7 @@ class Data(PandasData):
     @property
     def exog(self) -> Array | None:
         design = self._design
-        return self.columns(design.system.regressors[design.order][np.isin(design.regressors, self._names)], "exog")
+        return self.columns(design.system.regressors[design.order][self._reported], "exog")
 
     @property
     def orig_endog(self) -> pd.Series | None:
@@ -54,7 +63,7 @@ class Data(PandasData):
 
     @property
     def orig_exog(self) -> pd.DataFrame | None:
-        names = [name for name in self._design.regressors if name in self._names]
+        names = list(compress(self._design.regressors, self._reported))
         return None if self._design.sample is None else pd.DataFrame(self.exog, self.row_labels, names)
 
     def columns(self, columns: Array, purpose: str) -> Array | None:

@@ -17,13 +17,36 @@ from ivformula.data.variables import Variable
 from ivformula.design.contrasts import MAX_COLUMNS
 from ivformula.design.recipe import Recipe
 from ivformula.errors import DataError, IVError, TooLargeError, UndefinedError
+from ivformula.formula.terms import Factor
 
 _MAX_PROBE_ROWS = 2_000
+# Enough to tell that a factor has too many.
+_MAX_LEVELS = MAX_COLUMNS + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """A row for each level of a factor. On them it has the levels, in the order, that it has on all rows."""
+
+    levels: pd.Index
+    rows: pd.DataFrame
+
+    @classmethod
+    def of(cls, labels: Labels, sample: Sample) -> Examples:
+        picks = np.empty(len(labels), dtype=np.intp)
+        picks[labels.row_codes] = np.arange(len(sample))
+        return cls(labels.levels[:_MAX_LEVELS], _rows(sample, picks[:_MAX_LEVELS]))
+
+    def merge(self, other: Examples) -> Examples:
+        new = np.flatnonzero(~other.levels.isin(self.levels))[: _MAX_LEVELS - len(self.levels)]
+        if not len(new):
+            return self
+        return Examples(self.levels.append(other.levels[new]), pd.concat([self.rows, other.rows.iloc[new]]))
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """By variable, `levels` holds a factor's levels and `orders` a categorical's order of them.
+    """`examples` has an entry for each variable that is a factor.
 
     `probe` keeps a few rows of every partition, and `probed` what each computed variable came to on them.
     """
@@ -32,8 +55,7 @@ class Survey:
     n_rows: int = 0
     largest: int = 0
     nobs: float = 0
-    levels: tuple[pd.Index | None, ...] = ()
-    orders: tuple[pd.Index | None, ...] = ()
+    examples: dict[Factor, Examples] = field(default_factory=dict)
     effect_counts: pd.Series | None = None
     probe: pd.DataFrame = field(default_factory=pd.DataFrame)
     probed: tuple[Array, ...] = ()
@@ -42,24 +64,18 @@ class Survey:
     def of(cls, recipe: Recipe, sample: Sample, inputs: Inputs, effects: tuple[Labels, ...]) -> Survey:
         if not len(sample):
             return cls(Counter(sample.dropped))
-        evaluated = recipe.evaluate(inputs, None)
-        levels = tuple(values.labels.levels if isinstance(values, Categories) else None for values in evaluated)
+        evaluated = dict(zip(recipe.variables, recipe.evaluate(inputs, None), strict=True))
         counts = pd.Series(np.bincount(effects[0].row_codes, sample.counts), effects[0].levels) if effects else None
-        numeric = [values for values in inputs.values.values() if isinstance(values, np.ndarray)] * bool(
-            computed(recipe)
-        )
-        extremes = [end for values in numeric for end in (values.argmin(), values.argmax())]
-        picks = np.unique([*np.linspace(0, len(sample) - 1, 8).astype(int), *extremes])
-        known = dict(zip(recipe.variables.values(), evaluated, strict=True))
+        picks = np.unique([*np.linspace(0, len(sample) - 1, 8).astype(int), *_extreme_rows(recipe, inputs)])
+        known = {recipe.variables[factor]: values for factor, values in evaluated.items()}
         return cls(
             Counter(sample.dropped),
             len(sample),
             len(sample),
             sample.nobs,
-            levels,
-            tuple(_order(variable, inputs) for variable in recipe.variables.values()),
+            {factor: Examples.of(v.labels, sample) for factor, v in evaluated.items() if isinstance(v, Categories)},
             counts,
-            sample.frame.table.iloc[picks if sample.positions is None else sample.positions[picks]].copy(),
+            _rows(sample, picks),
             tuple(_on_rows(known.get(v) or evaluate(v, inputs), picks) for v in computed(recipe)),
         )
 
@@ -69,10 +85,12 @@ class Survey:
         )
         if not (self.n_rows and other.n_rows):
             return replace(self if self.n_rows else other, dropped=dropped)
+        for factor in self.examples.keys() ^ other.examples.keys():
+            raise DataError(f"{factor.text} is numeric in some partitions and a factor in others. Give it one type.")
         probe = pd.concat([self.probe, other.probe])
         thinned = slice(None, None, 1 + (len(probe) > _MAX_PROBE_ROWS))
         counts = self.effect_counts
-        if counts is not None:
+        if counts is not None and other.effect_counts is not None:
             counts = pd.concat([counts, other.effect_counts])
             counts = counts.groupby(level=list(range(counts.index.nlevels))).sum()
         return Survey(
@@ -80,36 +98,23 @@ class Survey:
             self.n_rows + other.n_rows,
             max(self.largest, other.largest),
             self.nobs + other.nobs,
-            tuple(map(_union, self.levels, other.levels)),
-            tuple(map(_union, self.orders, other.orders)),
+            {factor: examples.merge(other.examples[factor]) for factor, examples in self.examples.items()},
             counts,
             probe.iloc[thinned],
             tuple(np.concatenate(pair)[thinned] for pair in zip(self.probed, other.probed, strict=True)),
         )
 
-    def variables(self, recipe: Recipe) -> tuple[list[Numbers | Categories], list[Numbers | Categories]]:
-        """Each variable on the probe's rows: with the levels of all the data, and with the probe's own."""
+    def variables(self, recipe: Recipe, schema: Frame) -> tuple[list[Numbers | Categories], list[Numbers | Categories]]:
+        """Each variable with the levels of all the data, and on the probe's rows."""
         inputs = Inputs.load(Frame.of(self.probe), recipe.all_variables).select(None)
         for variable, expected in zip(computed(recipe), self.probed, strict=True):
             _check_row_by_row(variable, inputs, expected)
-        on_probe, widened = recipe.evaluate(inputs, None), []
-        for variable, values, levels, order in zip(
-            recipe.variables.values(), on_probe, self.levels, self.orders, strict=True
-        ):
-            if isinstance(values, Categories) and levels is not None:
-                if len(levels) > MAX_COLUMNS:
-                    raise TooLargeError(
-                        f"{variable.label} has more than {MAX_COLUMNS:,} levels. Absorb it, or enter it as a number."
-                    )
-                if order is None:
-                    ordered = read.as_labels(levels.to_series(), variable.label).levels
-                else:
-                    ordered = order[levels.get_indexer(order) >= 0]
-                if variable.code is None and order is None and read.spells_numbers(ordered, variable.label):
-                    raise text_as_numbers(variable.label)
-                values = replace(values, labels=Labels(variable.label, ordered))
-            widened.append(values)
-        return widened, on_probe
+        on_probe = recipe.evaluate(inputs, None)
+        with_all_levels = [
+            _on_examples(variable, self.examples[factor], schema) if factor in self.examples else values
+            for (factor, variable), values in zip(recipe.variables.items(), on_probe, strict=True)
+        ]
+        return with_all_levels, on_probe
 
 
 def computed(recipe: Recipe) -> list[Variable]:
@@ -122,17 +127,33 @@ def text_as_numbers(name: str) -> DataError:
     )
 
 
-def _order(variable: Variable, inputs: Inputs) -> pd.Index | None:
-    """The order of levels, where the variable is a categorical column taken as it is."""
-    (name, reading), *others = variable.inputs.values()
-    dtype = inputs.dtypes[name]
-    return dtype.categories if not others and reading == "labels" and isinstance(dtype, pd.CategoricalDtype) else None
+def _rows(sample: Sample, picks: Array) -> pd.DataFrame:
+    return sample.frame.table.iloc[picks if sample.positions is None else sample.positions[picks]].copy()
 
 
-def _union(left: pd.Index | None, right: pd.Index | None) -> pd.Index | None:
-    if left is None or right is None:
-        return None
-    return left.append(right).unique()[: 4 * MAX_COLUMNS]
+def _extreme_rows(recipe: Recipe, inputs: Inputs) -> list[int]:
+    """Where the numbers that terms compute with are least and greatest: there, clipping at a quantile shows."""
+    columns = [inputs.values[key] for variable in computed(recipe) for key in variable.inputs.values()]
+    numeric = [c for c in columns if isinstance(c, np.ndarray) or (isinstance(c, pd.Series) and read.is_numeric(c))]
+    return [int(end) for column in numeric for end in (column.argmin(), column.argmax())]
+
+
+def _on_examples(variable: Variable, examples: Examples, schema: Frame) -> Numbers | Categories:
+    name, frame = variable.label, Frame.of(examples.rows)
+    if len(frame) > MAX_COLUMNS:
+        raise TooLargeError(f"{name} has more than {MAX_COLUMNS:,} levels. Absorb it, or enter it as a number.")
+    if variable.code is None:
+        # No partition could tell alone whether the column is fit to be a factor.
+        column = frame.column(name)
+        if read.is_categorical(schema.column(name)):
+            column = column.astype("category")
+        elif read.spells_numbers(examples.levels, name):
+            raise text_as_numbers(name)
+        read.numbers_or_labels(column, name)
+    values = evaluate(variable, Inputs.load(frame, [variable]).select(None))
+    if not isinstance(values, Categories) or not examples.levels.isin(values.labels.levels).all():
+        raise needs_all_rows(variable)
+    return values
 
 
 def _on_rows(values: Numbers | Categories, rows: Array | slice) -> Array:

@@ -10,15 +10,18 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 import pandas as pd
 
-from ivformula.algebra.rows import Array, Block, Labels, MemoryRows
+from ivformula.algebra.fingerprint import differs
+from ivformula.algebra.rows import Array, Block, Labels, MemoryRows, add_each
 from ivformula.data import values as read
 from ivformula.data.evaluate import Inputs
-from ivformula.data.frame import Frame, library_of
+from ivformula.data.frame import Frame
 from ivformula.data.sample import SINGLETON, Sample, missing_labels, no_rows, subset_of
+from ivformula.data.series import library_of
 from ivformula.data.variables import Binder
 from ivformula.design.contrasts import recode
 from ivformula.design.dask.first_pass import Survey, needs_all_rows, text_as_numbers
 from ivformula.design.dask.scheduling import reduce_partitions
+from ivformula.design.dask.schema import as_declared, schema_of
 from ivformula.design.design import Design
 from ivformula.design.matrix import Coding
 from ivformula.design.recipe import Options, Recipe, encode
@@ -68,14 +71,15 @@ class Partitions:
         """One pass, reading only the model's columns and some `extra` ones."""
         wanted = {*self.columns, *extra}
         data = self.data[[key for key in self.data.columns if str(key) in wanted]]
-        return reduce_partitions(data, visit, merge, "Reading partitions")
+        schema = schema_of(data)
+        return reduce_partitions(data, lambda rows: visit(as_declared(rows, schema)), merge, "Reading partitions")
 
     def is_values(self, given: Sequence[Any]) -> bool:
         return not all(isinstance(name, str) for name in given)
 
     def groupings(self, sets: Sequence[Sequence[tuple[str, Any]]]) -> list[Labels]:
         """Find the levels of each set of columns, in one pass."""
-        frame, reader = Frame.of(self.data._meta), self.reader
+        frame, reader = Frame.of(schema_of(self.data)), self.reader
         for _, given in (pair for variables in sets for pair in variables):
             if not isinstance(given, str):
                 raise OptionError("On a Dask DataFrame, clusters are given by the names of their columns.")
@@ -130,6 +134,7 @@ class PartitionedRows:
     n_sparse: int
     effects: tuple[Labels, ...]
     prefers_one_pass: bool = True
+    fingerprint: list[Array] = field(default_factory=list)
 
     def scan(
         self,
@@ -141,21 +146,23 @@ class PartitionedRows:
     ) -> T:
         reader, coding, shift, effects = self.source.reader, self.coding, self.shift, self.effects
 
-        def visit_partition(partition: pd.DataFrame) -> tuple[int, T] | None:
+        def visit_partition(partition: pd.DataFrame) -> tuple[list[Any], T] | None:
             sample, inputs, local = reader.read(partition)
             if not len(sample):
                 return None
             dense, thin = coding.build(encode(coding, reader.recipe.evaluate(inputs, None)), len(sample))
             coded = tuple(replace(e, codes=recode(labels, e.levels)) for e, labels in zip(effects, local, strict=True))
             rows = MemoryRows(dense, shift, len(sample), thin, sample.weights, sample.counts, coded)
-            return len(sample), rows.scan(visit, groups=[_coded(sample, group) for group in groups], width=width)
+            return _sums(rows), rows.scan(visit, groups=[_coded(sample, group) for group in groups], width=width)
 
-        def merge_counted(left: tuple[int, T], right: tuple[int, T]) -> tuple[int, T]:
-            return left[0] + right[0], merge(left[1], right[1])
+        def merge_both(left: tuple[list[Any], T], right: tuple[list[Any], T]) -> tuple[list[Any], T]:
+            return add_each(left[0], right[0]), merge(left[1], right[1])
 
         extra = [name for group in groups for name in group.columns]
-        n_rows, total = self.source.reduce(visit_partition, merge_counted, extra) or _changed()
-        return total if n_rows == self.source.n_rows else _changed()
+        (n_rows, sums, sizes), total = self.source.reduce(visit_partition, merge_both, extra) or _changed()
+        if not self.fingerprint:
+            self.fingerprint[:] = sums, sizes
+        return _changed() if n_rows != self.source.n_rows or differs(sums, *self.fingerprint) else total
 
     def in_memory(self, purpose: str) -> MemoryRows:
         raise UndefinedError(
@@ -165,17 +172,14 @@ class PartitionedRows:
 
 
 def build_partitioned(text: str, formula: IVFormula, data: Any, scope: Mapping[str, Any], options: Options) -> Design:
-    if not hasattr(data, "_meta") or not isinstance(data._meta, pd.DataFrame):
-        raise DataError(f"The data must be a table; got a Dask {type(data).__name__}.")
+    schema = Frame.of(schema_of(data))
     if len(formula.absorbed) > 1:
         raise UndefinedError(
             f"On a Dask DataFrame one effect can be absorbed, not {len(formula.absorbed)}. "
             f"Enter the smaller as a factor: C({formula.absorbed[-1]})."
         )
-    data, options = _with_option_columns(data, options)
-    recipe = _for_partitions(
-        Recipe.bind(text, formula, Binder(Frame.of(data._meta), scope, options.panel), options), data._meta
-    )
+    data, options = _with_option_columns(data, schema, options)
+    recipe = _for_partitions(Recipe.bind(text, formula, Binder(schema, scope, options.panel), options), schema)
     used = [name for variable in recipe.all_variables for name in variable.columns]
     source = Partitions(data, Reader(recipe), (*used, *options.weight_names.values(), _SUBSET))
 
@@ -186,7 +190,7 @@ def build_partitioned(text: str, formula: IVFormula, data: Any, scope: Mapping[s
         survey = _survey(source)
     source = replace(source, n_rows=survey.n_rows, nobs=survey.nobs, dropped=dict(survey.dropped))
 
-    with_all_levels, on_probe = survey.variables(recipe)
+    with_all_levels, on_probe = survey.variables(recipe, schema)
     coding = recipe.plan(with_all_levels, survey.nobs, survey.largest)
     dense, thin = coding.build(encode(coding, on_probe), len(survey.probe))
     effects: tuple[Labels, ...] = ()
@@ -196,7 +200,7 @@ def build_partitioned(text: str, formula: IVFormula, data: Any, scope: Mapping[s
     return recipe.design(coding, rows, source)
 
 
-def _with_option_columns(data: Any, options: Options) -> tuple[Any, Options]:
+def _with_option_columns(data: Any, schema: Frame, options: Options) -> tuple[Any, Options]:
     """Make columns of the subset and of weights given as Dask Series."""
     names = {"subset": _SUBSET, "weights": "(weights)", "freq_weights": "(frequency weights)"}
     data = data.copy()
@@ -206,24 +210,24 @@ def _with_option_columns(data: Any, options: Options) -> tuple[Any, Options]:
             renamed: dict[str, Any] = {option: None if option == "subset" else name}
             data, options = data.assign(**{name: given}), replace(options, **renamed)
         elif isinstance(given, str) and option != "subset":
-            Frame.of(data._meta).check(given)
+            schema.check(given)
         elif given is not None:
             kinds = "a boolean Dask Series" if option == "subset" else "a column's name or a Dask Series"
             raise OptionError(f"On a Dask DataFrame, {option} must be {kinds}.")
     return data, options
 
 
-def _for_partitions(recipe: Recipe, meta: pd.DataFrame) -> Recipe:
+def _for_partitions(recipe: Recipe, schema: Frame) -> Recipe:
     """Refuse what one partition cannot settle for all: a transform's state, and whether text spells numbers."""
-    frame, variables = Frame.of(meta), dict(recipe.variables)
+    variables = dict(recipe.variables)
     for variable in recipe.all_variables:
         if variable.is_stateful:
             raise needs_all_rows(variable)
         for name, reading in variable.inputs.values():
-            if reading == "number" and pd.api.types.is_string_dtype(frame.column(name).dtype):
+            if reading == "number" and pd.api.types.is_string_dtype(schema.column(name).dtype):
                 raise text_as_numbers(name)
     for factor, variable in variables.items():
-        column = frame.column(variable.label) if variable.code is None else None
+        column = schema.column(variable.label) if variable.code is None else None
         if column is not None and variable.inputs[""][1] == "term" and not read.is_numeric(column):
             read.check_usable(column, variable.label)
             variables[factor] = replace(variable, inputs={"": (variable.label, "labels")})
@@ -236,6 +240,21 @@ def _survey(source: Partitions) -> Survey:
     if survey is None or not survey.n_rows:
         raise no_rows(dict(survey.dropped) if survey else {})
     return survey
+
+
+def _sums(rows: MemoryRows) -> list[Any]:
+    """A partition's count of rows, its part of a fingerprint, and the size of that part's terms.
+
+    A shuffle may order the rows anew in each pass. So they are weighted by their outcome, not by their position.
+    """
+    outcome, others = rows.dense[-1], [rows.weights, rows.counts, *(effect.codes for effect in rows.effects)]
+    if rows.sparse is not None:
+        others.append(rows.sparse @ np.linspace(1, 2, rows.n_sparse))
+    columns = [np.ascontiguousarray(column, dtype=float) for column in (*rows.dense, *others) if column is not None]
+    with np.errstate(all="ignore"):
+        sums = np.array([[column.sum(), column @ outcome] for column in columns])
+        sizes = np.sqrt(np.outer([column @ column for column in columns], [rows.size, outcome @ outcome]))
+    return [rows.size, sums, sizes]
 
 
 def _coded(sample: Sample, groups: Labels) -> Labels:
