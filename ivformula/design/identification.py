@@ -219,7 +219,9 @@ def _check_first_stage(design: Design) -> None:
         )
     lengths = linalg.norms(partialled)
     cosines, _, directions = canonical_directions(system, system.x)
-    if cosines[-1] <= max(1e-11, noise @ np.abs(directions[:, -1])):
+    # Rounding error points anywhere, so only a small share of it lies along the instruments.
+    along = np.sqrt(system.n_instruments / system.nobs) * noise @ np.abs(directions[:, -1])
+    if cosines[-1] <= max(1e-11, along):
         involved = np.abs(directions[:, -1]) * lengths > 1e-6
         names = [name for name, flag in zip(design.endogenous, involved, strict=True) if flag]
         raise IdentificationError(

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 from ivformula.errors import FormulaError
-from ivformula.formula.effects import parse_effects
+from ivformula.formula.effects import AbsorbedTerm, parse_effects
 from ivformula.formula.scanner import Span, scan
 from ivformula.formula.terms import Factor, Part, Term, parse_part
 
@@ -20,7 +20,7 @@ class IVFormula:
     controls: tuple[Term, ...]
     endogenous: tuple[Term, ...] = ()
     instruments: tuple[Term, ...] = ()
-    absorbed: tuple[Term, ...] = ()
+    absorbed: tuple[AbsorbedTerm, ...] = ()
     clusters: tuple[str, ...] = ()
     two_part: bool = field(default=False, compare=False)
 

@@ -38,7 +38,7 @@ def resolve(formula: IVFormula, scope: Mapping[str, object], columns: Container[
 
     def rewritten(terms: tuple[Term, ...]) -> tuple[Term, ...]:
         return tuple(
-            Term(tuple(dict.fromkeys(part for f in term.factors for part in meanings.get(f, (f,)))), str(term))
+            Term(tuple(dict.fromkeys(part for f in term.factors for part in meanings.get(f, (f,)))), label=str(term))
             for term in terms
         )
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -55,19 +55,19 @@ class Term:
     """
 
     factors: tuple[Factor, ...]
-    label: str = ""
+    label: str = field(default="", kw_only=True)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Term) and self._key == other._key
+        return isinstance(other, Term) and self._members == other._members
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self._members)
 
     def __str__(self) -> str:
         return self.label or ":".join(factor.text for factor in self.factors)
 
     @cached_property
-    def _key(self) -> frozenset[Factor]:
+    def _members(self) -> frozenset[Factor]:
         return frozenset(self.factors)
 
 

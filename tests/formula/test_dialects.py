@@ -74,7 +74,7 @@ def test_dropping_the_intercept(formula):
         ("y ~ w | x ~ z | firm", "come before", 16),
         ("y ~ w | x ~ z - 1", "among the controls", 12),
         ("y ~ 0 + x | z", "one part only", 12),
-        ("y ~ w | firm[t] | x ~ z", "Varying slopes", 12),
+        ("y ~ w | firm[t]^a | x ~ z", "end the term", 12),
         ("y ~ w | w + firm", "No regressor is endogenous", 8),
         ("y ~ w | x ~ x + z", "x cannot be its own instrument", 12),
         ("y ~ w + x | x ~ z", "x is both", 12),
