@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from ivformula.algebra.fingerprint import watched
 from ivformula.algebra.slopes import Slopes
 from ivformula.errors import UndefinedError
 
@@ -140,7 +141,10 @@ class Rows(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class MemoryRows:
-    """Columns in memory, which are read in place and never written."""
+    """Columns in memory, which are read in place and never written.
+
+    The first pass fills `fingerprint`, by which later ones notice an edit.
+    """
 
     dense: tuple[Array, ...]
     shift: Array
@@ -149,6 +153,7 @@ class MemoryRows:
     weights: Array | None = None
     counts: Array | None = None
     effects: tuple[Labels, ...] = ()
+    fingerprint: list[Array] = field(default_factory=list)
 
     @property
     def n_sparse(self) -> int:
@@ -178,9 +183,14 @@ class MemoryRows:
     def blocks(self, groups: Sequence[Labels] = (), width: int = 0) -> Iterator[Block]:
         step = min(max(_CACHED_VALUES // max(width, len(self.dense)), 1024), 65536)
         buffer = np.empty((len(self.dense), min(step, self.size)))
-        for start in range(0, self.size, step):
-            stop = min(start + step, self.size)
-            yield self.block(slice(start, stop), groups, buffer[:, : stop - start])
+        cuts = (slice(start, min(start + step, self.size)) for start in range(0, self.size, step))
+        return watched((self.block(cut, groups, buffer[:, : cut.stop - cut.start]) for cut in cuts), self.fingerprint)
+
+    def verified(self) -> MemoryRows:
+        """These rows, for a reader that makes no whole pass: an error if they were edited."""
+        for _ in self.blocks():
+            pass
+        return self
 
     def block(self, rows: Any, groups: Sequence[Labels] = (), buffer: Array | None = None) -> Block:
         """The rows at a slice or at some positions."""

@@ -172,7 +172,7 @@ class System:
 
     def observed(self, columns: slice | Array, purpose: str) -> Array:
         """Some columns as they were given, neither shifted nor swept, one to a row."""
-        rows, stored = self.memory(purpose), self.stored[columns]
+        rows, stored = self.memory(purpose).verified(), self.stored[columns]
         linalg.check_memory(len(stored) * rows.size, purpose, "Use fewer columns.")
         values, thin = np.empty((len(stored), rows.size)), stored >= len(rows.dense)
         for i in np.flatnonzero(~thin):

@@ -102,7 +102,7 @@ def saturated(design: Design, cells: Labels, z: Array, varies: Array) -> Design:
     count = int(varies.sum())
     if count > MAX_COLUMNS:
         raise TooLargeError(f"{cells.name} forms {count:,} cells; the limit is {MAX_COLUMNS:,}. Use fewer covariates.")
-    rows, stored = system.memory(_PURPOSE), system.stored[system.xy]
+    rows, stored = system.memory(_PURPOSE).verified(), system.stored[system.xy]
     slopes = indicators(cells.row_codes, len(cells), z * 1.0)[:, varies]
     slopes.eliminate_zeros()
     dense = tuple(rows.dense[column] for column in stored)

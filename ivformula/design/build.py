@@ -101,7 +101,7 @@ def _mass(sample: Sample) -> Array | None:
 def without_rows(design: Design, unwanted: Array, reason: str) -> Design:
     """The same columns on fewer rows. Those that become collinear are dropped and listed."""
     system = design.system
-    rows = system.memory("Dropping rows")
+    rows = system.memory("Dropping rows").verified()
     sample, keep = design.rows.without(unwanted, reason)
     if not len(sample):
         raise no_rows(sample.dropped)

@@ -69,8 +69,9 @@ class Recipe:
         variables = {factor: binder.bind(factor) for factor in (formula.outcome, *_factors(formula.terms))}
         terms = settled(formula.absorbed, binder)
         formula, effects = replace(formula, absorbed=terms), tuple(Effect.bind(term, binder) for term in terms)
-        for name in formula.clusters:
-            binder.frame.check(name)
+        panel = () if options.panel is None else (options.panel.unit, options.panel.time)
+        for name in filter(None, (*formula.clusters, *panel)):
+            binder.frame.keep(name)
         in_effects = {
             f: v for t, e in zip(terms, effects, strict=True) for f, v in zip(t.factors, e.variables, strict=True)
         }
