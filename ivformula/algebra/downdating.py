@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivformula.algebra import linalg
+from ivformula.algebra.absorb import effects_rank
 from ivformula.algebra.columns import Columns
+from ivformula.algebra.rank import on_rows
 from ivformula.algebra.rows import Array, Labels, is_nested, members
 from ivformula.algebra.system import System
 from ivformula.progress import tracked
@@ -39,7 +41,6 @@ def subsamples(system: System, groups: Labels, *, needs_rows: bool, one_copy: bo
     basis = linalg.invert_upper(frame)
     variables, total = system.variables(basis), (system.r @ basis).T @ (system.r @ basis)
     effects_stay = not (one_copy and rows.effects) and all(is_nested(e, groups) for e in rows.effects)
-    level_counts = [np.bincount(effect.row_codes, counts) for effect in rows.effects]
 
     for label, positions in tracked(zip(groups.levels, members(groups), strict=True), len(groups), _PURPOSE):
         removed = np.ones(len(positions)) if one_copy else counts[positions]
@@ -54,11 +55,11 @@ def subsamples(system: System, groups: Labels, *, needs_rows: bool, one_copy: bo
             gram = total - values @ values.T
         else:
             gram = data.products(replace(system, data=data).variables(basis), lambda block: block.mass)[0]
-        emptied = 0
-        for effect, level_count in zip(rows.effects, level_counts, strict=True):
-            levels, local = np.unique(effect.row_codes[positions], return_inverse=True)
-            emptied += int(np.sum(np.bincount(local, removed) == level_count[levels]))
-        smaller = replace(system, data=data, nobs=system.nobs - removed.sum(), n_absorbed=system.n_absorbed - emptied)
+        if data is not None and rows.effects:
+            n_absorbed = data.absorber.rank
+        else:
+            n_absorbed = system.n_absorbed - effects_rank([on_rows(effect, positions) for effect in rows.effects])
+        smaller = replace(system, data=data, nobs=system.nobs - removed.sum(), n_absorbed=n_absorbed)
         yield _refactor(smaller, gram, frame, label)
 
 

@@ -45,7 +45,7 @@ class Clustered(Grouped):
         if len(variables) > self.most_ways:
             raise OptionError(f"cov_type={self.kind!r} is defined for one cluster variable. Use cov_type='cluster'.")
         sets = [chosen for n in range(len(variables)) for chosen in itertools.combinations(variables, n + 1)]
-        groupings = setting.rows.groupings(sets)
+        groupings = crossings(setting, sets)
         ways = groupings[: len(variables)]
         for way in ways:
             check_several(way, "cluster")
@@ -97,6 +97,9 @@ class Clustered(Grouped):
 
 def cluster_variables(setting: Setting, groups: Any) -> list[tuple[str, Any]]:
     """Each cluster variable's name, with its column's name or its values."""
+    if isinstance(groups, pd.Index | np.ndarray) and 0 < groups.size <= MAX_CLUSTER_WAYS and groups.ndim == 1:
+        # So few values are the names of columns, unless they are the rows'.
+        groups = groups.tolist()
     if isinstance(groups, pd.DataFrame):
         groups = [series for _, series in groups.items()]
     elif not isinstance(groups, list | tuple):
@@ -111,3 +114,14 @@ def cluster_variables(setting: Setting, groups: Any) -> list[tuple[str, Any]]:
             raise OptionError(f"A cluster variable is given twice: {listing(names)}.")
         names = [f"{name}[{i}]" for i, name in enumerate(names)]
     return list(zip(names, groups, strict=True))
+
+
+def crossings(setting: Setting, sets: Sequence[Sequence[tuple[str, Any]]]) -> list[Labels]:
+    """The grouping by each set of variables. Where no column has that name, "a^b" is the combinations of two."""
+
+    def parts(name: str, given: Any) -> list[tuple[str, Any]]:
+        if isinstance(given, str) and "^" in given and not setting.rows.has_column(given):
+            return [(part.strip(), part.strip()) for part in given.split("^")]
+        return [(name, given)]
+
+    return setting.rows.groupings([list(dict(p for pair in each for p in parts(*pair)).items()) for each in sets])

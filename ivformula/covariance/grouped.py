@@ -44,7 +44,9 @@ class Grouped(CovSpec):
         effects, n_absorbed = setting.system.columns.rows.effects, setting.system.n_absorbed
         nested = tuple(any(setting.rows.is_nested(effect, unit) for unit in units) for effect in effects)
         if not flag("count_nested", self.given.get("count_nested"), False) and any(nested):
-            n_absorbed = max(effects_rank([e for e, inside in zip(effects, nested, strict=True) if not inside]), 1)
+            crossed = [effect for effect, inside in zip(effects, nested, strict=True) if not inside]
+            constant = setting.system.absorbs_constant and not any(effect.has_constant for effect in crossed)
+            n_absorbed = effects_rank(crossed) + constant
         return replace(self, nested=nested, n_absorbed=n_absorbed)
 
     def sum_scores(self, columns: Columns, scores: Scores) -> Meat:

@@ -20,6 +20,8 @@ class UsedRows(Protocol):
     def groupings(self, sets: Sequence[Sequence[tuple[str, Any]]]) -> list[Labels]:
         """The grouping by each set of named variables."""
 
+    def has_column(self, name: str) -> bool: ...
+
     def is_values(self, given: Sequence[Any]) -> bool:
         """Whether a list holds a value for each row, and not names or arrays."""
 

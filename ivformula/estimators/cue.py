@@ -6,9 +6,8 @@ import numpy as np
 from scipy import optimize, sparse
 
 from ivformula.algebra import linalg
-from ivformula.algebra.absorb import dummies
 from ivformula.algebra.columns import Columns
-from ivformula.algebra.rows import Array
+from ivformula.algebra.rows import Array, effect_columns
 from ivformula.algebra.system import System
 from ivformula.covariance.base import CovSpec
 from ivformula.errors import ConvergenceWarning, TooLargeError, UndefinedError, counted, listing, warn
@@ -74,14 +73,14 @@ def _with_dummies(
     """Effects that the clusters do not contain change the weight, so they are estimated as coefficients."""
     rows = system.memory(_PURPOSE)
     effects = [effect for effect, is_free in zip(rows.effects, free, strict=True) if is_free]
-    sizes = list(map(len, effects))
+    sizes = [effect.n_columns for effect in effects]
     if sum(sizes) > MAX_FREE_LEVELS:
         raise TooLargeError(
             f"The continuously updated estimator must search over the {sum(sizes):,} levels of "
             f"{listing(effect.name for effect in effects)}; the limit is {MAX_FREE_LEVELS}. "
             "Cluster by these effects, or use method='iterated'."
         )
-    added = dummies([effect.row_codes for effect in effects], sizes)
+    added = effect_columns(effects)
     first = len(rows.dense) + rows.n_sparse
     expanded = replace(
         rows,

@@ -151,7 +151,7 @@ def _own_cluster(system: System, method: str, unexplained: Array, clusters: Labe
         root_mass, basis = np.sqrt(block.mass), block.whiten(exogenous(block)).T
         excluded = basis[:, k:]
         if rows.effects:
-            basis = np.hstack([basis, root_mass[:, None] * system.columns.absorber.basis(block.effects)])
+            basis = np.hstack([basis, root_mass[:, None] * system.columns.absorber.basis(block)])
         residuals = (unexplained[:, positions] * root_mass).T
         inflated, exact = _inflate(excluded if method == "ijive" else basis, residuals)
         # Rows that only the controls fit exactly are harmless; an instrument seen nowhere else is not.

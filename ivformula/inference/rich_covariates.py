@@ -31,7 +31,7 @@ def rich_covariates_test(form: ReducedForm, name: str) -> HypothesisTest:
     mass, [instrument] = system.memory(_PURPOSE).mass, system.observed(system.z, _PURPOSE)
     instrument = instrument - system.shift[k]
     fitted = system.project(instrument[None], k, _PURPOSE)[0]
-    if system.intercept or system.n_absorbed:
+    if system.intercept or system.absorbs_constant:
         fitted -= np.average(fitted, weights=mass)
     size = np.sqrt(mass @ fitted**2 / mass.sum())
     added = np.zeros((0, len(mass)))

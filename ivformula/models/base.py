@@ -154,7 +154,7 @@ class IVModel(Model):
     @property
     def k_constant(self) -> int:
         system = self._design.system
-        return int(system.intercept or bool(system.n_absorbed) or totals(system).constant is not None)
+        return int(system.intercept or system.absorbs_constant or totals(system).constant is not None)
 
     def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Array:
         """The regressors' columns times `params`. For tables and absorbed effects, use the results' `predict`."""

@@ -78,7 +78,7 @@ class LATE(IVModel):
             covariates in both stages (Angrist and Imbens 1995). Without covariates both are the Wald estimator.
         """
         check_choice("method", method, ("kappa", "saturated"))
-        is_plain = self._design.system.n_controls == 1 and self._design.system.intercept
+        is_plain = self._design.system.n_controls == 1 and self._design.system.intercept and not self._design.effects
         estimator = LocalEffect(method="wald" if is_plain and method == "kappa" else method)
         return self._fit_with(estimator, cov_type, cov_kwds, use_t, cluster)
 
@@ -89,7 +89,7 @@ class LATE(IVModel):
                 f"LATE needs one treatment column, as in `y ~ w | d ~ z`; got {listing(design.endogenous)}. "
                 "Enter a multi-valued treatment as a number."
             )
-        if not (design.system.intercept or design.effects):
+        if not (design.system.intercept or design.system.absorbs_constant):
             raise FormulaError("LATE compares means, so it needs the intercept. Remove the 0 or -1 from the formula.")
         binary.binary_instrument(design)
         return design

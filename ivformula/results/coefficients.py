@@ -16,7 +16,7 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from ivformula.algebra.rows import Array, Labels
 from ivformula.covariance.base import CovType
-from ivformula.covariance.clustered import Clusters, cluster_variables
+from ivformula.covariance.clustered import Clusters, cluster_variables, crossings
 from ivformula.errors import Names, OptionError, as_names, check_alpha
 from ivformula.report.summary import Summary, Summary2
 from ivformula.results import constraints, overview
@@ -291,4 +291,4 @@ class CoefficientResults(LabelledResults):
         variables = cluster_variables(self._fit.design, cluster)
         if len(variables) > 1:
             raise OptionError("Give one cluster variable.")
-        return self._fit.design.rows.groupings([variables])[0]
+        return crossings(self._fit.design, [variables])[0]

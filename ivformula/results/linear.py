@@ -58,7 +58,7 @@ class LinearResults(CoefficientResults):
 
     @property
     def k_constant(self) -> int:
-        return int(bool(self._fit.design.effects) or self._totals.constant is not None)
+        return int(self._fit.design.system.absorbs_constant or self._totals.constant is not None)
 
     @property
     def df_model(self) -> float:
@@ -90,7 +90,8 @@ class LinearResults(CoefficientResults):
         """R2 of the outcome net of the absorbed effects."""
         if not self._fit.design.effects:
             raise AttributeError("The model absorbs no effects, so it has no within R2.")
-        return 1 - _ratio(self.ssr, float(np.sum(self._fit.design.system.r[:, -1] ** 2)))
+        system = self._fit.design.system
+        return 1 - _ratio(self.ssr, float(np.sum(system.r[int(system.intercept) :, -1] ** 2)))
 
     @property
     def mse_resid(self) -> float:
@@ -145,7 +146,10 @@ class LinearResults(CoefficientResults):
 
     @property
     def absorbed_effects(self) -> dict[str, pd.Series]:
-        """Each absorbed effect by level. The first holds the constant; the others are zero at a reference level."""
+        """Each absorbed effect by level. The first holds the constant; the others are zero at a reference level.
+
+        Slopes stand under keys such as `unit[[year]]`.
+        """
         return {str(effect.values.name): effect.values.copy() for effect in self._effects}
 
     def predict(self, exog: Any = None, transform: bool = True) -> pd.Series:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivformula.algebra.linalg import check_memory
-from ivformula.algebra.rows import Array, Labels, add_by_group, is_nested, members
+from ivformula.algebra.rows import Array, Labels, add_by_group, is_nested, layers_of, members, times
 from ivformula.errors import TooLargeError
 from ivformula.inference.reduced_form import ReducedForm
 from ivformula.progress import tracked
@@ -52,8 +52,12 @@ class ClusterSums:
                 "With this many, use weak_iv_test and weak_iv_conf_set."
             )
         width = size + n_columns
-        crossed = [] if all(is_nested(effect, clusters) for effect in rows.effects) else list(rows.effects)
-        n_values = count * width * (2 * n_columns * count + k + width + 2 * sum(map(len, crossed)))
+        crossed = (
+            []
+            if all(is_nested(effect, clusters) for effect in rows.effects)
+            else [layer.n_levels for layer in layers_of(rows.effects)]
+        )
+        n_values = count * width * (2 * n_columns * count + k + width + 2 * sum(crossed))
         check_memory(n_values, _PURPOSE, "Use fewer instruments or clusters.")
         sources = np.vstack([np.tile(form.coefficients, 2), np.eye(n_columns, 2 * n_columns)])
         variables = system.variables(
@@ -61,15 +65,15 @@ class ClusterSums:
         )
 
         products = np.zeros((count, k + width, width))
-        by_level = [np.zeros((count, width, len(effect))) for effect in crossed]
+        by_level = [np.zeros((count, width, n_levels)) for n_levels in crossed]
         for g, positions in enumerate(members(clusters)):
             for start in range(0, len(positions), 8192):
                 block = rows.block(positions[start : start + 8192])
                 values = variables(block)
                 weighted = block.weigh(values[k:])
                 products[g] += values @ weighted.T
-                for sums, codes in zip(by_level, block.effects, strict=False):
-                    add_by_group(sums[g], codes, weighted)
+                for sums, layer in zip(by_level, block.layers, strict=False):
+                    add_by_group(sums[g], layer.codes, times(weighted, layer.values))
 
         controls = products[:, :k]
         response = -np.einsum("hcj,gca->jhga", controls @ sources, controls, optimize=True)
