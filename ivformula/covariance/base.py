@@ -27,9 +27,12 @@ CovType = Literal[
     "HC3",
     "cluster",
     "cluster-crv3",
+    "CR2",
     "HAC",
     "hac-panel",
     "hac-groupsum",
+    "conley",
+    "shift-share",
     "bekker",
     "cshnw",
 ]
