@@ -17,12 +17,13 @@ from ivformula.data.evaluate import Categories, Inputs, Numbers, evaluate
 from ivformula.data.panel import Panel
 from ivformula.data.sample import Sample, complete_rows
 from ivformula.data.variables import Binder, Variable
-from ivformula.design import identification
+from ivformula.design import identification, references
 from ivformula.design.contrasts import Contrast, Encoding
 from ivformula.design.design import Design
 from ivformula.design.effects import Effect, check_outcome_varies, settled
 from ivformula.design.matrix import Coding, Encoded
 from ivformula.errors import DataError, FormulaError, OptionError, check_choice
+from ivformula.formula import shorthands
 from ivformula.formula.dialects import IVFormula
 from ivformula.formula.terms import Factor, Term
 
@@ -64,6 +65,7 @@ class Recipe:
 
     @classmethod
     def bind(cls, text: str | None, formula: IVFormula, binder: Binder, options: Options) -> Recipe:
+        formula = shorthands.resolve(formula, binder.scope, binder.frame.keys)
         if options.singletons == "keep" and not formula.absorbed:
             raise OptionError("singletons='keep' has no effect, as the formula absorbs no effects.")
         variables = {factor: binder.bind(factor) for factor in (formula.outcome, *_factors(formula.terms))}
@@ -117,7 +119,9 @@ class Recipe:
         plain = {
             factor: values.labels
             for factor, values in zip(self.variables, evaluated, strict=True)
-            if isinstance(values, Categories) and values.contrasts is None
+            if isinstance(values, Categories)
+            and values.contrasts is None
+            and (factor.dummies is None or (factor.dummies.keep is None and len(factor.dummies.ref) < 2))
         }
         terms = [
             term for term in (*self.formula.controls, *self.formula.instruments) if set(term.factors) <= set(plain)
@@ -155,6 +159,7 @@ class Recipe:
         except OverflowError as error:
             name = all_names[error.args[0]]
             raise DataError(f"{name} is too large or too small to square safely. Rescale it.") from None
+        system = references.settle(system, coding)
         effects = tuple(replace(e, n_levels=len(labels)) for e, labels in zip(self.absorbed, rows.effects, strict=True))
         design = Design(
             system,

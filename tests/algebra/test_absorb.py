@@ -54,8 +54,7 @@ def test_nested_effects_count_as_the_constant(df):
 def test_disconnected_effects_count_by_rank(df):
     df["period"] = df.t + 100 * (df.g % 3)
     absorbed = ivf.iv2sls(f"y ~ w1 | g + period | {IV}", df).fit()
-    with pytest.warns(errors.CollinearityWarning):
-        same_fit(absorbed, ivf.iv2sls(f"y ~ w1 + C(g) + C(period) | {IV}", df).fit())
+    same_fit(absorbed, ivf.iv2sls(f"y ~ w1 + C(g) + C(period) | {IV}", df).fit())
     with pytest.raises(errors.DataError, match="not connected"):
         absorbed.predict(df.head(1).assign(period=100))
 
