@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivformula.algebra.rows import Array, Labels
+from ivformula.data import arithmetic, calls, other_rows
 from ivformula.data import values as read
+from ivformula.data.formulaic_internals import unwrapped
 from ivformula.data.frame import Frame, take
-from ivformula.data.scope import Categorised, transforms
-from ivformula.data.variables import Input, Variable
-from ivformula.errors import DataError, FormulaError, IVError, TooLargeError, counted
+from ivformula.data.functions import Categorised
+from ivformula.data.panel import Timeline
+from ivformula.data.variables import Input, Shift, Variable
+from ivformula.errors import DataError, FormulaError, TooLargeError, UndefinedError, counted, listing
 
 MAX_REPEATED_ROWS = 20_000_000
+
+# Keys of a variable's state: the constants that its calls gave, and the rows that it is valid on. The latter is None
+# for any rows, and otherwise the digest of the only ones.
+_CONSTANTS, _VALID_ON = "(constants)", "(valid on)"
+_MEANS_BYTES = re.compile(r"""\bb['"]|decode""")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +49,8 @@ class Categories:
 class Inputs:
     """The columns that some variables use, on some rows.
 
-    `missing` marks each incomplete column's gaps among the rows first loaded.
+    `missing` marks each incomplete column's gaps among the rows first loaded. On rows that are `new`, terms reuse
+    what they learnt from the sample.
     """
 
     values: dict[Input, read.Values]
@@ -47,21 +58,100 @@ class Inputs:
     size: int
     finite: frozenset[Input]
     missing: dict[str, Array]
+    new: bool = False
 
     @classmethod
-    def load(cls, frame: Frame, variables: Iterable[Variable], positions: Array | None = None) -> Inputs:
-        wanted = dict.fromkeys(key for variable in variables for key in variable.inputs.values())
-        held = {name: take(frame.column(name), positions) for name in dict.fromkeys(name for name, _ in wanted)}
-        values = {(name, reading): _read(held[name], name, reading) for name, reading in wanted}
-        finite = frozenset(key for key, v in values.items() if isinstance(v, np.ndarray) and read.all_finite(v))
-        masks = ((key[0], read.missing_rows(column)) for key, column in values.items() if key not in finite)
-        missing = {name: mask for name, mask in masks if mask is not None}
-        dtypes = {name: series.dtype for name, series in held.items()}
-        return cls(values, dtypes, len(frame) if positions is None else len(positions), finite, missing)
+    def load(
+        cls, frame: Frame, variables: Iterable[Variable], positions: Array | None = None, new: bool = False
+    ) -> Inputs:
+        return _Loader(frame, new).load(list(variables), positions)
 
     def select(self, keep: Array | None) -> Inputs:
         values = {key: read.select(column, keep) for key, column in self.values.items()}
-        return Inputs(values, self.dtypes, self.size if keep is None else len(keep), self.finite, self.missing)
+        return replace(self, values=values, size=self.size if keep is None else len(keep))
+
+    @property
+    def complete(self) -> Array:
+        """Which of the rows first loaded have every value."""
+        return ~reduce(np.logical_or, self.missing.values(), np.zeros(self.size, dtype=bool))
+
+
+class _Loader:
+    """Reads a frame's columns, and takes lags on all of its rows before any are left out."""
+
+    def __init__(self, frame: Frame, new: bool) -> None:
+        self.frame, self.new = frame, new
+        self._timeline: Timeline | None = None
+        self._earlier: dict[int, Array] = {}
+
+    def load(self, variables: list[Variable], positions: Array | None) -> Inputs:
+        wanted = dict.fromkeys(key for variable in variables for key in variable.inputs.values())
+        shifts = {name: shift for variable in variables for name, shift in variable.shifts.items()}
+        held, missing = {}, {}
+        for name in dict.fromkeys(name for name, _ in wanted):
+            if name in shifts:
+                held[name], missing[name] = self._shifted(name, shifts[name], positions)
+            else:
+                held[name] = take(self.frame.column(name), positions)
+        values = {(name, reading): _read(held[name], name, reading) for name, reading in wanted}
+        finite = frozenset(key for key, column in values.items() if _is_finite(column))
+        for (name, reading), column in values.items():
+            # A NaN that a lagged term computes is a fault of that term, and no missing value.
+            is_settled = (name, reading) in finite or (name in shifts and held[name].dtype.kind == "f")
+            if not is_settled and (mask := read.missing_rows(column)) is not None:
+                missing[name] = mask | missing[name] if name in missing else mask
+        missing = {name: missing[name] for name in held if name in missing and missing[name].any()}
+        dtypes = {name: series.dtype for name, series in held.items()}
+        return Inputs(values, dtypes, len(self.frame if positions is None else positions), finite, missing, self.new)
+
+    def _shifted(self, name: str, shift: Shift, positions: Array | None) -> tuple[pd.Series, Array]:
+        """A lag, lead or difference, and where it is missing. There it holds a value of some other row."""
+        inputs = self.load([shift.variable], None)
+        earlier, own = self._earlier_rows(name, shift), None
+        if inputs.missing:
+            complete = inputs.complete
+            own = np.append(np.where(complete, np.cumsum(complete) - 1, -1), -1)
+            inputs, earlier, own = inputs.select(np.flatnonzero(complete)), own[earlier], own[:-1]
+        if positions is not None:
+            earlier, own = earlier[positions], positions if own is None else own[positions]
+        absent = earlier < 0 if own is None or not shift.is_difference else (earlier < 0) | (own < 0)
+        if absent.all():
+            return pd.Series(np.zeros(len(absent))), absent
+        series = _one_variable(shift.variable, inputs if inputs.missing else inputs.select(None))
+        if not isinstance(series.dtype, np.dtype) or series.dtype == object:
+            earlier = np.where(absent, earlier[np.argmin(absent)], earlier)
+        lagged = _rows_of(series, earlier)
+        if not shift.is_difference:
+            return lagged, absent
+        if not (read.is_numeric(series) or series.dtype.kind in "mM"):
+            raise DataError(
+                f"{name} needs numbers, but {shift.variable.label} holds values such as {series.iloc[0]!r}."
+            )
+        cast = arithmetic.real if series.dtype.kind == "f" else arithmetic.exact
+        return cast(series if own is None else _rows_of(series, own)) - cast(lagged), absent
+
+    def _earlier_rows(self, name: str, shift: Shift) -> Array:
+        if self._timeline is None:
+            self._timeline = Timeline(self.frame, shift.panel, shift.calendar if self.new else None)
+        if shift.steps not in self._earlier:
+            self._earlier[shift.steps] = self._timeline.earlier(shift.steps)
+            if not self.new and self._earlier[shift.steps].max(initial=-1) < 0:
+                raise DataError(
+                    f"{name} is missing on every row: no unit is seen {counted(abs(shift.steps), 'period')} apart, "
+                    f"where {shift.panel.time} runs {listing(shift.calendar, 3)}. Check panel=(unit, time)."
+                )
+        return self._earlier[shift.steps]
+
+
+def _rows_of(series: pd.Series, rows: Array) -> pd.Series:
+    values = series.to_numpy()[rows] if isinstance(series.dtype, np.dtype) else series.array.take(rows)
+    return pd.Series(values, dtype=series.dtype, copy=False)
+
+
+def _is_finite(column: read.Values) -> bool:
+    if not isinstance(column, np.ndarray):
+        return False
+    return column.dtype.kind != "f" or (read.all_finite(column) if column.itemsize == 8 else np.isfinite(column).all())
 
 
 def _read(series: pd.Series, name: str, reading: str) -> read.Values:
@@ -69,37 +159,58 @@ def _read(series: pd.Series, name: str, reading: str) -> read.Values:
         return read.numbers_or_labels(series, name)
     if reading == "labels":
         return read.as_labels(series, name)
-    numbers = read.try_numbers(series, name) if reading == "number" or read.is_numeric(series) else None
+    if reading in ("number", "as is"):
+        numbers = read.try_numbers(series, name) if reading == "number" or read.is_numeric(series) else None
+        return series if numbers is None else numbers
+    if isinstance(series.dtype, pd.CategoricalDtype) and reading != "typed":
+        categories = series.dtype.categories
+        if reading == "compared" and series.dtype.ordered and not _increase(categories):
+            return series
+        if categories.dtype.kind in "iuf":
+            series = series.astype(pd.array(categories.to_numpy()).dtype)
+    if series.dtype == object and (kind := pd.api.types.infer_dtype(series)) in ("integer", "boolean", "floating"):
+        series = series.astype(float) if kind == "floating" else series.convert_dtypes()
+    if read.is_numeric(series):
+        dtype = getattr(series.dtype, "numpy_dtype", getattr(series.dtype, "subtype", series.dtype))
+        if isinstance(series.dtype, np.dtype):
+            return series.to_numpy()
+        if dtype.kind == "f":
+            return series.to_numpy(dtype, na_value=np.nan)
+        if dtype.kind in "biu":
+            return series if series.hasnans else series.to_numpy(dtype)
+    numbers = read.try_numbers(series, name) if reading != "typed" or read.is_numeric(series) else None
     return series if numbers is None else numbers
+
+
+def _increase(categories: pd.Index) -> bool:
+    """Whether categories stand in the order of the numbers that they spell, if they spell any."""
+    return pd.Series(pd.to_numeric(categories, errors="coerce")).dropna().is_monotonic_increasing
 
 
 def evaluate(variable: Variable, inputs: Inputs, counts: Array | None = None) -> Numbers | Categories:
     """Compute a variable. A transform that has yet to learn its state sees each row `counts` times."""
-    if variable.code is None:
-        column = inputs.values[variable.inputs[""]]
+    if (key := variable.inputs.get(variable.code or "")) and (variable.code is None or key[1] in ("term", "labels")):
+        column = inputs.values[key]
         if isinstance(column, pd.Series):
             column = read.as_labels(column, variable.label)
-        elif isinstance(column, np.ndarray) and variable.inputs[""] not in inputs.finite:
+        elif isinstance(column, np.ndarray) and key not in inputs.finite:
             check_finite(variable.label, column)
         return Categories(column) if isinstance(column, Labels) else Numbers({variable.label: column})
     if counts is not None and variable.is_stateful and not variable.state:
         if counts.sum() > MAX_REPEATED_ROWS:
             raise TooLargeError(f"{variable.label} would need {counts.sum():,.0f} repeated rows. Make it a column.")
-        _run(variable, inputs.select(np.repeat(np.arange(inputs.size), counts.astype(int))))
-    result = _run(variable, inputs)
+        repeated = inputs.select(np.repeat(np.arange(inputs.size), counts.astype(int)))
+        _run(variable, repeated, calls.Run(variable.label, repeated.size, variable.state))
+    result = _computed(variable, inputs)
     if not isinstance(result, Categorised):
         interpreted = _interpret(result, variable.label, inputs.size)
         for name, column in interpreted.columns.items() if isinstance(interpreted, Numbers) else ():
             check_finite(name, column)
         return interpreted
-    labels = result.data
-    if not isinstance(labels, Labels):
-        series = _one_column(_unwrapped(labels), variable.label, inputs.size)
-        from_integers = all(inputs.dtypes[name].kind in "iub" for name in variable.columns)
-        if from_integers and series.dtype.kind == "f" and np.all(series % 1 == 0):
-            series = series.astype(np.int64)
-        labels = _complete(read.compact(read.as_labels(series, variable.label)))
-    return Categories(labels, result.contrasts, result.levels)
+    labels = _labels(result, variable, inputs)
+    if result.reference is None or inputs.new:
+        return Categories(labels, result.contrasts, result.levels)
+    return Categories(labels, _with_reference(result.reference, labels.levels, variable.label), result.levels)
 
 
 def evaluate_labels(variable: Variable, inputs: Inputs) -> Labels:
@@ -121,34 +232,106 @@ def check_finite(name: str, values: Array) -> None:
         )
 
 
-def _run(variable: Variable, inputs: Inputs) -> Any:
-    from formulaic.utils.stateful_transforms import stateful_eval
+def _computed(variable: Variable, inputs: Inputs) -> Any:
+    """What a variable's code returns. On the sample, it also learns what new rows will need."""
+    label, state, size = variable.label, variable.state, inputs.size
+    if calls.is_plainly_row_by_row(variable.code or "", variable.scope):
+        return _run(variable, inputs, calls.Run(label, size, state, reuses_constants=inputs.new))
+    own = [inputs.values[key] for key in variable.inputs.values()]
+    if inputs.new and _VALID_ON in state:
+        if state[_VALID_ON] is not None and state[_VALID_ON] != other_rows.digest(own):
+            raise _not_for_new_rows(label)
+        return _run(variable, inputs, calls.Run(label, size, state, state[_CONSTANTS], reuses_constants=True))
 
-    names = {**transforms(), **variable.scope}
+    run = calls.Run(label, size, state)
+    result = _run(variable, inputs, run)
+    # Results saved before constants were kept have none, so their terms must do without.
+    constants = {} if inputs.new else run.constants
+    only_own = replace(inputs, values={key: inputs.values[key] for key in variable.inputs.values()})
+
+    def on_rows(rows: Array) -> Any:
+        return _run(variable, only_own.select(rows), calls.Run(label, len(rows), state, constants, True))
+
+    if not _has_rows(result, size):
+        return result
+    is_own_row = state.get(_VALID_ON, "") is None or not other_rows.looks_at_other_rows(on_rows, result, own)
+    if not inputs.new:
+        state.update({_CONSTANTS: constants, _VALID_ON: None if is_own_row else other_rows.digest(own)})
+    elif not is_own_row or run.constants:
+        raise _not_for_new_rows(label)
+    return result
+
+
+def _has_rows(result: Any, size: int) -> bool:
+    data = result.data if isinstance(result, Categorised) else result
+    first = next(iter(data.values()), None) if isinstance(data, Mapping) else data
+    return isinstance(data, Labels) or (np.shape(first)[:1] == (size,) and np.size(first) > 0 and np.ndim(first) <= 2)
+
+
+def _not_for_new_rows(label: str) -> UndefinedError:
+    return UndefinedError(
+        f"{label} depends on other rows than its own, so on new rows it would mean something else than in the fit. "
+        "Make it a column of both tables, and fit again."
+    )
+
+
+def _run(variable: Variable, inputs: Inputs, run: calls.Run) -> Any:
+    code, names = variable.code or "", dict(variable.scope)
+    keeps_bytes = _MEANS_BYTES.search(code) or any(map(callable, names.values()))
     for identifier, key in variable.inputs.items():
         values = inputs.values[key]
-        # A copy, because the caller's function may write to its argument.
-        if isinstance(values, pd.Series):
-            names[identifier] = values.reset_index(drop=True).copy()
-        else:
-            names[identifier] = values if isinstance(values, Labels) else pd.Series(values, copy=True)
-    try:
-        with np.errstate(all="ignore"):
-            return _unwrapped(stateful_eval(variable.code, names, None, variable.state, None))
-    except IVError:
-        raise
-    except Exception as error:
-        raise FormulaError(f"{variable.label} cannot be computed. {type(error).__name__}: {error}") from error
+        if not isinstance(values, Labels):
+            # A copy, because the caller's function may write to its argument.
+            values = pd.Series(values, copy=True)
+            values.index = pd.RangeIndex(len(values))
+            if key[1] not in ("number", "as is"):
+                values = arithmetic.widened(values if keeps_bytes else read.decoded(values))
+        names[identifier] = values
+    return run.result(code, names)
 
 
-def _unwrapped(result: Any) -> Any:
-    """Take formulaic's wrapper off a transform's result, keeping the names of its columns."""
-    metadata = getattr(result, "__formulaic_metadata__", None)
-    if metadata is None:
-        return result
-    if metadata.column_names and np.ndim(result.__wrapped__) == 2:
-        return dict(zip(metadata.column_names, np.asarray(result.__wrapped__).T, strict=True))
-    return result.__wrapped__
+def _one_variable(variable: Variable, inputs: Inputs) -> pd.Series:
+    """A variable as one column of any type, to be lagged."""
+    if key := variable.inputs.get(variable.code or ""):
+        column = inputs.values[key]
+        if isinstance(column, np.ndarray):
+            return pd.Series(column, copy=False)
+    result = _computed(variable, inputs)
+    if isinstance(result, Categorised):
+        if any(part is not None for part in (result.contrasts, result.levels, result.reference)):
+            raise FormulaError(f"{variable.label} cannot be lagged with its contrasts. Write C(l(g, 1), ...).")
+        labels = _labels(result, variable, inputs)
+        return pd.Series(pd.Categorical.from_codes(labels.row_codes, labels.levels))
+    if isinstance(result, Mapping) or np.ndim(result) > 1:
+        raise FormulaError(f"{variable.label} has several columns. Lag its variable, as in poly(l(x, 1), 2).")
+    return _one_column(result, variable.label, inputs.size)
+
+
+def _labels(factor: Categorised, variable: Variable, inputs: Inputs) -> Labels:
+    if isinstance(factor.data, Labels):
+        return factor.data
+    series = _one_column(unwrapped(factor.data), variable.label, inputs.size)
+    from_integers = all(inputs.dtypes[name].kind in "iub" for name in variable.columns)
+    if from_integers and series.dtype.kind == "f" and np.all(series % 1 == 0) and series.abs().max() < 2**63:
+        series = series.astype(np.int64)
+    return _complete(read.compact(read.as_labels(series, variable.label)))
+
+
+def _with_reference(reference: Any, levels: pd.Index, label: str) -> Any:
+    """The contrasts of R's `relevel`, which names a level by its text, and takes a number for a position."""
+    from formulaic.transforms.contrasts import TreatmentContrasts
+
+    listed = levels.tolist()
+    if isinstance(reference, str):
+        spellings = {(f"{level:.15g}" if isinstance(level, float) else str(level)): level for level in listed}
+        reference = spellings.get(reference, {"TRUE": True, "FALSE": False}.get(reference, reference))
+    elif type(reference) is int and 1 < len(listed) >= reference > 0 and listed[reference - 1] != reference:
+        level = listed[reference - 1]
+        raise FormulaError(
+            f"In R, {label} leaves out the level in place {reference}, which is {level!r}. Name the level that you "
+            f"mean in quotes, as in ref='{level}', or write C(g, Treatment({level!r}))."
+        )
+    return TreatmentContrasts(base=reference)
 
 
 def _interpret(result: Any, label: str, size: int) -> Numbers | Categories:

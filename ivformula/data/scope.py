@@ -1,37 +1,50 @@
-"""The names that a formula may use besides columns: built-in transforms and the caller's own."""
+"""The caller's names that a formula uses: how they are found, and how they are saved with results."""
 
 from __future__ import annotations
 
+import contextlib
 import inspect
+import io
 import pickle
 import sys
 import sysconfig
+import threading
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ivformula.algebra.linalg import check_memory
 from ivformula.errors import FormulaError, OptionError, warn
-
-# A caller's `C = 10` or `I = np.eye(3)` must not shadow the formula language.
-RESERVED = frozenset({"C", "I", "factor", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff"})
-BASES = frozenset({"poly", "bs", "cr", "cs", "cc"})
+from ivformula.formula.code import dotted
 
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+# cloudpickle has one list of the modules to save whole, for all threads.
+_REGISTRY_LOCK = threading.RLock()
 
 
 @dataclass(frozen=True, eq=False)
-class Categorised:
-    """What `C(...)` and `factor(...)` return."""
+class ScopeWithoutRows(Mapping[str, Any]):
+    """The caller's objects after `remove_data`. Those that hold `too_long` entries or more are rows, and not saved."""
 
-    data: Any
-    contrasts: Any = None
-    levels: Any = None
+    names: Mapping[str, Any]
+    too_long: float
+
+    @classmethod
+    def of(cls, scope: Mapping[str, Any], n_rows: float) -> ScopeWithoutRows:
+        return scope if isinstance(scope, cls) else cls(scope, max(n_rows / 2, min(n_rows, 100)))
+
+    def __getitem__(self, name: str) -> Any:
+        return self.names[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +58,20 @@ class SavedScope(Mapping[str, Any]):
     def of(cls, label: str, scope: Mapping[str, Any]) -> SavedScope:
         if isinstance(scope, SavedScope):
             return scope
-        return cls({name: _pickled(label, name, value) for name, value in scope.items()}, _PYTHON)
+        too_long = scope.too_long if isinstance(scope, ScopeWithoutRows) else np.inf
+        pickles: dict[str, bytes | None] = {}
+        for name in scope:
+            try:
+                pickles[name] = _pickled(scope[name], too_long)
+            except (TypeError, ValueError, pickle.PicklingError) as error:
+                warn(
+                    f"{dotted(name)} is not saved ({error}), so the loaded results cannot compute {label} on new rows."
+                )
+                pickles[name] = None
+        return cls(pickles, _PYTHON)
 
     def __getitem__(self, name: str) -> Any:
-        saved = self.pickles[name]
+        saved, name = self.pickles[name], dotted(name)
         remedy = "Fit again, or predict from the regressors' columns with transform=False."
         # Functions are saved as bytecode, which another Python would misread.
         if saved is None or (self.python != _PYTHON and b"CodeType" in saved):
@@ -66,26 +89,46 @@ class SavedScope(Mapping[str, Any]):
         return len(self.pickles)
 
 
-def _pickled(label: str, name: str, value: Any) -> bytes | None:
-    """Installed code is saved by its name; the caller's own goes along, as it may not be importable later."""
+def is_own(module: ModuleType | None) -> bool:
+    """Whether a module is the caller's own source file, which may not be importable later."""
+    path = Path(getattr(module, "__file__", None) or "")
+    if module is None or path.suffix != ".py" or module.__name__.partition(".")[0] == "ivformula":
+        return False
+    is_installed = {"site-packages", "dist-packages"}.intersection(path.parts)
+    return not (is_installed or path.is_relative_to(sysconfig.get_path("stdlib")))
+
+
+def _pickled(value: Any, too_long: float) -> bytes:
+    """Installed code is saved by its name. The caller's own goes along, wherever it lies inside the value."""
     import cloudpickle
 
-    module = sys.modules.get(getattr(value, "__module__", None) or "")
-    installed = tuple(sysconfig.get_path(place) for place in ("stdlib", "purelib", "platlib"))
-    is_own = inspect.isfunction(value) and not (getattr(module, "__file__", None) or installed[0]).startswith(installed)
-    by_value = (
-        module if is_own and module and module.__name__ not in cloudpickle.list_registry_pickle_by_value() else None
-    )
-    try:
-        if by_value:
-            cloudpickle.register_pickle_by_value(by_value)
-        return cloudpickle.dumps(value)
-    except (TypeError, pickle.PicklingError) as error:
-        warn(f"{name} cannot be saved ({error}), so the loaded results cannot compute {label} on new rows.")
-        return None
-    finally:
-        if by_value:
-            cloudpickle.unregister_pickle_by_value(by_value)
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, part: Any) -> None:
+            if (length := _length(part)) >= too_long:
+                raise pickle.PicklingError(
+                    f"it holds or refers to data with {length:,} rows; let it use only the constants that it needs"
+                )
+            is_code = inspect.isfunction(part) or inspect.isclass(part)
+            module = sys.modules.get(part.__module__ or "") if is_code else part
+            if isinstance(module, ModuleType) and module.__name__ in sys.modules and is_own(module):  # noqa: SIM102
+                if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+                    cloudpickle.register_pickle_by_value(module)
+                    registered.callback(cloudpickle.unregister_pickle_by_value, module)
+
+    file = io.BytesIO()
+    with _REGISTRY_LOCK, contextlib.ExitStack() as registered:
+        Pickler(file).dump(value)
+    return file.getvalue()
+
+
+def _length(value: object) -> int:
+    """The rows of a table or array, or the entries of a collection."""
+    if isinstance(value, list | set | frozenset | tuple) or type(value) is dict:
+        return len(value)
+    library = type(value).__module__.partition(".")[0]
+    if library in ("numpy", "pandas", "polars", "pyarrow", "scipy"):
+        return max(getattr(value, "shape", None) or (0,))
+    return 0
 
 
 def capture(eval_env: Any, depth: int) -> Mapping[str, Any]:
@@ -102,30 +145,3 @@ def capture(eval_env: Any, depth: int) -> Mapping[str, Any]:
     if not hasattr(names, "__getitem__") or isinstance(names, str):
         raise OptionError("eval_env must be a number of frames up the stack, or a mapping of names.")
     return names
-
-
-@cache
-def transforms() -> dict[str, Any]:
-    from formulaic.transforms import TRANSFORMS
-
-    # lag would reach across dropped rows, hashed brings an encoder of its own, and exp10 there is x ** 10.
-    kept = {name: value for name, value in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")}
-    helpers = {"_number_": _number, "_truth_": _truth, "exp10": lambda x: 10.0**x, "sqrt": np.sqrt}
-    return {**kept, **helpers, "C": Categorised, "factor": Categorised}
-
-
-def check_basis_size(label: str, n_rows: int, n_columns: float) -> None:
-    check_memory(3 * n_rows * n_columns, label, "Ask for fewer columns.")
-
-
-def _number(value: Any) -> Any:
-    """Truth values add up as 0 and 1, where numpy would take their logical or."""
-    return value.astype(float) if getattr(getattr(value, "dtype", None), "kind", "") == "b" else value
-
-
-def _truth(value: Any) -> Any:
-    if not isinstance(value, pd.Series | np.ndarray) or value.dtype.kind != "f":
-        return value
-    if not np.all((value == 0) | (value == 1)):
-        raise ValueError("&, | and ~ need true or false values; put each comparison in parentheses")
-    return value != 0

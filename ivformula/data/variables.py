@@ -6,37 +6,52 @@ import ast
 import builtins
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from types import ModuleType
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ivformula.data.frame import Frame
-from ivformula.data.panel import Panel
-from ivformula.data.scope import BASES, RESERVED, check_basis_size, transforms
-from ivformula.errors import FormulaError, suggestion
-from ivformula.formula.code import parse_code
+from ivformula.data import calls
+from ivformula.data import values as read
+from ivformula.data.frame import Frame, library_of
+from ivformula.data.functions import ADVICE, CONSTANTS, FACTORS, RESERVED, SMOOTH, functions
+from ivformula.data.panel import Panel, Timeline
+from ivformula.data.scope import ScopeWithoutRows, is_own
+from ivformula.errors import DataError, FormulaError, UndefinedError, suggestion
+from ivformula.formula.code import dotted, parse_code, spell
+from ivformula.formula.lags import LONG_PREFIX, OPERATORS, is_stata_operator, spell_lags
 from ivformula.formula.terms import Factor
 
-# How a column is read: as a bare term, as a grouping, for arithmetic, or with its text left alone.
-Reading = Literal["term", "labels", "number", "as is"]
+# How a column is read. As a bare "term" or as a grouping's "labels" it is final. For code it stays "typed" as it is,
+# except that text and categoricals which spell numbers become numbers in an "operand", and where "compared" with a
+# number unless their order is another. "number" and "as is" are "operand" and "typed" with all numbers as float64.
+Reading = Literal["term", "labels", "typed", "operand", "compared", "number", "as is"]
 Input = tuple[str, Reading]
 
-_LOGICAL = (ast.BitAnd, ast.BitOr, ast.Invert)
-# Functions of R and fixest, whose nearest spelling here would mean something else.
-_OTHER_PACKAGES = {
-    **dict.fromkeys(("i", "c"), "A factor is C(g), and a slope for each level C(g):x."),
-    **dict.fromkeys(("lag", "l", "L", "lead", "f", "d", "diff"), "Make the lag, lead or difference a column first."),
-    "offset": "Subtract it from the outcome, as in I(y - x).",
-}
+_SMOOTH_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.UAdd, ast.USub)
+_PASSING = ("I", "ifelse", "np.where", "np.column_stack")
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """A variable some `steps` earlier in the same unit, or its change since then."""
+
+    variable: Variable
+    steps: int
+    is_difference: bool
+    panel: Panel
+    calendar: pd.Series
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
     """A bound factor. `code` refers to `inputs` by their keys; `scope` holds what it takes from the caller.
 
-    `state` is what transforms such as `center` learn from the sample and reuse on new data.
+    `state` is what the code learns from the sample and reuses on new rows. An input that is a key of `shifts` is no
+    column of the table but a lag, lead or difference, and counts as a column of its own.
     """
 
     label: str
@@ -45,10 +60,45 @@ class Variable:
     scope: Mapping[str, Any] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)
     is_stateful: bool = False
+    shifts: dict[str, Shift] = field(default_factory=dict)
 
     @property
     def columns(self) -> frozenset[str]:
         return frozenset(column for column, _ in self.inputs.values())
+
+    def without_rows(self, n_rows: float) -> Variable:
+        """The same variable, which when saved leaves out any of the caller's objects that hold the sample's rows."""
+        if not (self.scope or self.shifts):
+            return self
+        shifts = {name: replace(s, variable=s.variable.without_rows(n_rows)) for name, s in self.shifts.items()}
+        return replace(self, scope=ScopeWithoutRows.of(self.scope, n_rows), shifts=shifts)
+
+
+def with_lags_spelled(formula: str, data: Any, scope: Mapping[str, Any], panel: Panel | None) -> str:
+    """The formula to parse: on a panel, its lags, leads and differences in the one spelling that `Binder` reads."""
+    if panel is None or not isinstance(formula, str):
+        return formula
+    is_dask = library_of(data) in ("dask", "dask_expr")
+    columns = {str(name) for name in getattr(data, "columns", ())} if is_dask else Frame.of(data).keys
+    spelled, has_operators = spell_lags(formula, columns, scope, lambda text: constant(text, scope))
+    if is_dask and has_operators:
+        raise UndefinedError(
+            "Lags, leads and differences need all rows in memory, and are not available for a Dask DataFrame. "
+            "Make them columns first, or pass data.compute()."
+        )
+    return spelled
+
+
+def constant(text: str, scope: Mapping[str, Any]) -> Any:
+    """The value of code that uses no column, such as `0:2`, `c(1, 3)` or a name of the caller's."""
+    try:
+        tree, _ = parse_code(text)
+    except SyntaxError as error:
+        raise FormulaError(f"{text} is not valid: {error.msg}.") from None
+    used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    called = {ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    own = {name: scope[name] for name in used if name in scope and (name not in called or callable(scope[name]))}
+    return calls.Run(text.strip(), 0).result(ast.unparse(tree), own)
 
 
 class Binder:
@@ -56,18 +106,22 @@ class Binder:
 
     def __init__(self, frame: Frame, scope: Mapping[str, Any], panel: Panel | None = None) -> None:
         self.frame, self.scope, self.panel = frame, scope, panel
+        self.timeline = None if panel is None else Timeline(frame, panel)
 
     def bind(self, factor: Factor, reading: Reading = "term") -> Variable:
         if not factor.is_code:
             if not self.is_column(factor.text):
-                self.frame.check(factor.text)
+                self.check(factor.text)
             return Variable(factor.text, {"": (factor.text, reading)})
-        tree, quoted = parse_code(factor.text)
-        rewriter = _Rewriter(self, factor.text, tree, quoted)
+        return self.bind_code(factor.text, *parse_code(factor.text), reading)
+
+    def bind_code(self, label: str, tree: ast.Expression, quoted: dict[str, str], reading: Reading) -> Variable:
+        """`reading` applies if the code is one column or one shift, and nothing more."""
+        rewriter = _Rewriter(self, label, tree, quoted, reading)
         code = ast.unparse(rewriter.visit(tree))
         if not rewriter.inputs:
-            raise FormulaError(f"{factor.text} uses no column of the data. Refer to columns by their bare names.")
-        return Variable(factor.text, rewriter.inputs, code, rewriter.scope, is_stateful=rewriter.is_stateful)
+            raise FormulaError(f"{label} uses no column of the data. Refer to columns by their bare names.")
+        return Variable(label, rewriter.inputs, code, rewriter.scope, {}, rewriter.is_stateful, rewriter.shifts)
 
     def is_column(self, name: str) -> bool:
         if name in self.frame.keys:
@@ -78,21 +132,40 @@ class Binder:
             self.frame = self.frame.with_column(name, value)
         return name in self.frame.keys
 
+    def check(self, name: str) -> None:
+        is_lag = self.panel is None and is_stata_operator(name) and name.partition(".")[2] in self.frame.keys
+        if is_lag and name not in self.frame.keys:
+            raise DataError(f"There is no column {name!r}. {ADVICE['L']}")
+        self.frame.check(name)
+
+    @cached_property
+    def calendar(self) -> pd.Series:
+        return pd.Series(dtype=float) if self.timeline is None else self.timeline.calendar()
+
 
 class _Rewriter(ast.NodeTransformer):
-    """Renames columns to identifiers that collide with nothing, and notes how each is used."""
+    """Renames columns to identifiers that collide with nothing, notes how each is used, and casts operands."""
 
-    def __init__(self, binder: Binder, label: str, tree: ast.AST, quoted: dict[str, str]) -> None:
-        self.binder, self.label, self.quoted = binder, label, quoted
-        self.parents = {child: node for node in ast.walk(tree) for child in ast.iter_child_nodes(node)}
+    def __init__(self, binder: Binder, label: str, tree: ast.AST, quoted: dict[str, str], reading: Reading) -> None:
+        self.binder, self.label, self.quoted, self.reading = binder, label, quoted, reading
         self.local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
             node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
         }
+        self.parents = {child: node for node in ast.walk(tree) for child in ast.iter_child_nodes(node)}
+        # Settled before the tree changes.
+        self.uses = _Uses(self.parents, binder, quoted)
+        self.casts = {node: self.uses.cast(node) for node in self.parents if isinstance(node, ast.expr)}
+        self.readings = {node: self.uses.reading(node) for node in self.casts}
         # Python normalises identifiers, so that a micro sign arrives as a Greek mu.
         self.spellings = {unicodedata.normalize("NFKC", name): name for name in binder.frame.keys}
         self.inputs: dict[str, Input] = {}
         self.scope: dict[str, Any] = {}
+        self.shifts: dict[str, Shift] = {}
         self.is_stateful = False
+
+    def visit(self, node: ast.AST) -> Any:
+        visited, cast = super().visit(node), self.casts.get(node) if isinstance(node, ast.expr) else None
+        return visited if cast is None else ast.Call(ast.Name(cast, ast.Load()), [visited], [])
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         parent = self.parents[node]
@@ -102,66 +175,168 @@ class _Rewriter(ast.NodeTransformer):
             return self._column(self.quoted[node.id], node)
         is_called = isinstance(parent, ast.Call) and parent.func is node
         is_module = isinstance(parent, ast.Attribute) and node.id == "np" and hasattr(np, parent.attr)
-        name = node.id if node.id in self.binder.frame.keys else self.spellings.get(node.id, node.id)
+        name = node.id if node.id in self.binder.frame.keys else self.spellings.get(node.id, dotted(node.id))
         if not (is_called or is_module) and self.binder.is_column(name):
             return self._column(name, node)
         value = None if node.id in RESERVED else self.binder.scope.get(node.id)
         if value is not None and (callable(value) or not is_called):
             self.scope[node.id] = value
-        elif node.id not in transforms() and not hasattr(builtins, node.id):
-            if not is_called:
-                self.binder.frame.check(node.id)
-            known = [name for name in transforms() if not name.startswith("_")]
-            hint = _OTHER_PACKAGES.get(node.id) or suggestion(node.id, known)
-            raise FormulaError(f"There is no function {node.id!r}, as {self.label} needs. {hint}")
-        function = self.scope.get(node.id, transforms().get(node.id))
-        self.is_stateful |= is_called and getattr(function, "__is_stateful_transform__", False)
+        elif not self._is_built_in(node, is_called):
+            if is_called or name == "NA":
+                known = [dotted(name) for name in functions() if not name.startswith("_") and name not in CONSTANTS]
+                advice = ADVICE.get(name) or (hasattr(np, name) and f"Write np.{name}.") or suggestion(name, known)
+                raise FormulaError(f"There is no function {name!r}, as {self.label} needs. {advice}")
+            is_dotted = isinstance(parent, ast.Attribute) and is_stata_operator(ast.unparse(parent))
+            self.binder.check(ast.unparse(parent) if is_dotted else name)
+        self.is_stateful |= is_called and calls.is_stateful(self.scope.get(node.id, functions().get(node.id)))
         return node
 
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+    def _is_built_in(self, node: ast.Name, is_called: bool) -> bool:
+        """A bare `rank` or `T` that could be a misspelt column is one, unless a function or a switch fits there."""
         parent = self.parents[node]
-        if (dotted := ast.unparse(node)) in self.binder.frame.keys and getattr(parent, "func", None) is not node:
-            return self._column(dotted, node)
+        if node.id in ("T", "F"):
+            return isinstance(parent, ast.keyword | ast.Compare) or self.uses.function(parent) in ("ifelse", "c")
+        if node.id in CONSTANTS:
+            return not is_called
+        is_operand = isinstance(parent, ast.BinOp | ast.UnaryOp | ast.Compare | ast.Expression) or (
+            isinstance(parent, ast.Call) and self.uses.function(parent) and parent.args[:1] == [node]
+        )
+        return not is_operand and (node.id in functions() or hasattr(builtins, node.id))
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        path, is_called = ast.unparse(node), getattr(self.parents[node], "func", None) is node
+        if path in self.binder.frame.keys and not is_called:
+            return self._column(path, node)
+        root, *members = path.split(".")
+        value = None if root in self.local or root in self.binder.frame.keys else self.binder.scope.get(root)
+        while members and isinstance(value, ModuleType):
+            module, value = value, getattr(value, members.pop(0), None)
+            if not members and value is not None:
+                self.is_stateful |= is_called and calls.is_stateful(value)
+                if is_own(module):
+                    # The one member is saved with the results, and not its whole module.
+                    self.scope[path.replace(".", "_dot_")] = value
+                    return ast.Name(path.replace(".", "_dot_"), ast.Load())
         return self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        name = getattr(node.func, "id", None)
+        name = ast.unparse(node.func)
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value), node)
-        if name in BASES:
-            counts = [*node.args[1:2], *(word.value for word in node.keywords if word.arg in ("df", "degree"))]
-            for count in counts:
-                if isinstance(count, ast.Constant) and isinstance(count.value, int):
-                    check_basis_size(self.label, len(self.binder.frame), count.value)
+        operator, panel = name.removeprefix(LONG_PREFIX), self.binder.panel
+        if panel is not None and operator in OPERATORS and not callable(self.binder.scope.get(name)):
+            return self._shift(operator, node, panel)
         return self.generic_visit(node)
 
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        return ast.BinOp(self._operand(node.left, node.op), node.op, self._operand(node.right, node.op))
+    def _shift(self, operator: str, node: ast.Call, panel: Panel) -> ast.Name:
+        name = spell(node, self.quoted)
+        if len(node.args) != 2:
+            raise FormulaError(f"Write {name} with its number of periods, as in {operator}(x, 1).")
+        count = ast.literal_eval(node.args[1])
+        reading: Reading = "operand" if operator == "d" else "typed"
+        inner = self.binder.bind_code(
+            spell(node.args[0], self.quoted), ast.Expression(node.args[0]), self.quoted, reading
+        )
+        steps = -count if operator == "f" else count
+        self.shifts[name] = Shift(inner, steps, operator == "d", panel, self.binder.calendar)
+        return self._input(name, node)
 
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        return ast.UnaryOp(node.op, self._operand(node.operand, node.op))
+    def _column(self, name: str, node: ast.expr) -> ast.Name:
+        self.binder.check(name)
+        return self._input(name, node)
 
-    def _operand(self, node: ast.expr, operator: ast.AST) -> ast.expr:
-        if isinstance(node, ast.Constant):
-            return node
-        cast = "_truth_" if isinstance(operator, _LOGICAL) else "_number_"
-        return ast.Call(ast.Name(cast, ast.Load()), [self.visit(node)], [])
-
-    def _column(self, name: str, node: ast.AST) -> ast.Name:
-        self.binder.frame.check(name)
+    def _input(self, name: str, node: ast.expr) -> ast.Name:
         identifier = f"_column_{len(self.inputs)}_"
-        self.inputs[identifier] = (name, self._reading(node))
+        reading = self.readings[node]
+        if isinstance(self.parents[node], ast.Expression):
+            reading = "operand" if self.reading == "term" and name not in self.shifts else self.reading
+        self.inputs[identifier] = (name, reading)
         return ast.Name(identifier, ast.Load())
 
-    def _reading(self, node: ast.AST) -> Reading:
+
+@dataclass(frozen=True, eq=False)
+class _Uses:
+    """What a value's place in a term asks of its type."""
+
+    parents: dict[ast.AST, ast.AST]
+    binder: Binder
+    quoted: dict[str, str]
+
+    def function(self, node: ast.AST) -> str:
+        """The name of the built-in or numpy function that a node calls; empty for all else."""
+        name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+        if name.startswith("np.") or name in RESERVED:
+            return name
+        is_built_in = name in functions() or name in ("abs", "pow")
+        return name if is_built_in and not callable(self.binder.scope.get(name)) else ""
+
+    def cast(self, node: ast.expr) -> str | None:
+        """The function of `arithmetic` that a value goes through, if any."""
         parent = self.parents[node]
-        if isinstance(parent, ast.Call):
-            function = ast.unparse(parent.func)
-            if function in ("C", "factor"):
-                return "labels"
-            return "number" if function.startswith("np.") or function in transforms() else "as is"
+        if isinstance(node, ast.Constant) or self._is_called(node):
+            return None
+        if isinstance(getattr(parent, "op", None), ast.BitAnd | ast.BitOr | ast.Invert):
+            is_mask = any(type(getattr(other, "value", None)) is int for other in ast.iter_child_nodes(parent))
+            return "_truth_" if is_mask else "_logical_"
+        is_operand = isinstance(parent, ast.BinOp | ast.UnaryOp)
+        if self._is_smooth_step(node) and self._is_regressor(parent):
+            return "_real_"
+        return "_exact_" if is_operand or (self._is_smooth_step(node) and isinstance(parent, ast.Call)) else None
+
+    def reading(self, node: ast.expr) -> Reading:
+        parent = self.parents[node]
+        function = self.function(parent)
+        if function in FACTORS:
+            return "labels" if isinstance(parent, ast.Call) and parent.args[:1] == [node] else "typed"
         if isinstance(parent, ast.Compare):
-            sides = (parent.left, *parent.comparators)
-            has_text = any(isinstance(side, ast.Constant) and isinstance(side.value, str) for side in sides)
-            return "as is" if has_text else "number"
-        return "number" if isinstance(parent, ast.BinOp | ast.UnaryOp | ast.Expression) else "as is"
+            others = [side for side in (parent.left, *parent.comparators) if side is not node]
+            return "compared" if all(map(self._is_number, others)) else "typed"
+        if isinstance(parent, ast.BinOp) and isinstance(parent.op, ast.Add):
+            other = parent.right if parent.left is node else parent.left
+            is_sum = self._is_number(other) or (self._is_regressor(parent) and not _has_text(parent))
+            return "operand" if is_sum else "typed"
+        if isinstance(parent, ast.BinOp | ast.UnaryOp):
+            return "operand"
+        takes_any = not function or function.startswith(("as_dot_", "_in_", "np.char.", "np.strings.", "np.isin"))
+        return "typed" if takes_any or (_has_text(parent) and not self._is_smooth_step(node)) else "operand"
+
+    def _is_called(self, node: ast.AST) -> bool:
+        return getattr(self.parents[node], "func", None) is node
+
+    def _is_smooth_step(self, node: ast.AST) -> bool:
+        """Whether a value is an operand, the first argument or the owner of an operation without jumps."""
+        parent = self.parents[node]
+        if isinstance(parent, ast.BinOp | ast.UnaryOp):
+            return isinstance(parent.op, _SMOOTH_OPERATORS)
+        if isinstance(parent, ast.Attribute):
+            return parent.attr in SMOOTH and self._is_called(parent) and getattr(node, "id", "") != "np"
+        name = self.function(parent).removeprefix("np.")
+        if not isinstance(parent, ast.Call) or name not in SMOOTH:
+            return False
+        takes_several = name in ("pmin", "pmax", "polyval") or isinstance(getattr(np, name, None), np.ufunc)
+        return node in parent.args[: None if takes_several else 1]
+
+    def _is_regressor(self, node: ast.AST) -> bool:
+        """Whether only steps without jumps lie between a value and the term's result."""
+        parent = self.parents[node]
+        if isinstance(parent, ast.Expression):
+            return True
+        passes = self.function(parent) in _PASSING or isinstance(parent, ast.List | ast.Tuple) or self._is_called(node)
+        return (passes or self._is_smooth_step(node)) and self._is_regressor(parent)
+
+    def _is_number(self, node: ast.expr) -> bool:
+        """Whether a value is known to be numeric, so that text beside it must be meant as numbers."""
+        if isinstance(node, ast.Constant):
+            return isinstance(node.value, int | float)
+        if isinstance(node, ast.Name):
+            name = self.quoted.get(node.id, node.id)
+            if name in self.binder.frame.keys:
+                return read.is_numeric(self.binder.frame.column(name))
+            return np.asarray(self.binder.scope.get(name, CONSTANTS.get(name))).dtype.kind in "biuf"
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+            return self._is_number(node.left) or self._is_number(node.right)
+        return isinstance(node, ast.BinOp | ast.UnaryOp) or self.function(node).removeprefix("np.") in SMOOTH
+
+
+def _has_text(node: ast.AST) -> bool:
+    return any(isinstance(getattr(part, "value", None), str) for part in ast.walk(node))

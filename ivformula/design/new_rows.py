@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import sys
+import traceback
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +13,15 @@ import pandas as pd
 from scipy import sparse
 
 from ivformula.algebra.rows import Array, Labels
+from ivformula.data import values as read
 from ivformula.data.evaluate import Inputs, evaluate
 from ivformula.data.frame import Frame, library_of
+from ivformula.data.variables import Variable
 from ivformula.design.design import Design
+from ivformula.design.effects import in_dropped_levels
 from ivformula.errors import DataError, UndefinedError, counted, listing
+
+_DASK = ("dask", "dask_expr")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,21 +42,24 @@ class NewRows:
 
 def from_table(design: Design, data: Any) -> NewRows:
     """Code new rows as the sample was coded. Only the columns that the regressors use need be there."""
-    if library_of(data) == "dask":
-        raise UndefinedError("predict does not take a Dask DataFrame. Use data.map_partitions(results.predict).")
-    if isinstance(data, np.ndarray | list) and not getattr(getattr(data, "dtype", None), "names", None):
-        raise DataError("A formula predicts from a table. For the regressors' own columns, pass transform=False.")
-    frame = Frame.of(data.to_frame().T.infer_objects() if _is_one_row(design, data) else _as_table(data))
     coding, wanted = design.coding, design.system.stored[design.system.regressors[design.order]]
     needed = set(wanted.tolist())
     pieces = [piece for piece in coding.pieces if needed.intersection(piece.columns)]
     encodings = {i: coding.encodings[i] for piece in pieces for i, _ in piece.factors}
     variables = [e.variable for e in encodings.values()] + [v for effect in design.effects for v in effect.variables]
-    inputs = Inputs.load(frame, variables)
-    complete = ~np.logical_or.reduce([np.zeros(len(frame), dtype=bool), *inputs.missing.values()])
+    is_stand_in = _is_dasks_stand_in(data)
+    if (is_stand_in or library_of(data) in _DASK) and (lags := [name for v in variables for name in v.shifts]):
+        raise UndefinedError(f"{lags[0]} needs all rows in memory, and is not available for a Dask DataFrame.")
+
+    frame = _frame_of(data, variables)
+    inputs = Inputs.load(frame, variables, new=True)
+    complete = inputs.complete & (not is_stand_in)
+    inputs = inputs.select(None if complete.all() else np.flatnonzero(complete))
+    if complete.any() and (dropped := in_dropped_levels(design.effects, inputs)).any():
+        complete[np.flatnonzero(complete)[dropped]] = False
+        inputs = inputs.select(np.flatnonzero(~dropped))
     if not complete.any():
         return NewRows(sparse.csr_matrix((0, len(wanted))), [], complete, frame.index)
-    inputs = inputs.select(None if complete.all() else np.flatnonzero(complete))
 
     encoded = {i: encoding.encode(evaluate(encoding.variable, inputs)) for i, encoding in encodings.items()}
     matrix = sparse.hstack([coding.sparse(piece, encoded, inputs.size) for piece in pieces], format="csr")
@@ -58,13 +69,11 @@ def from_table(design: Design, data: Any) -> NewRows:
 
 
 def from_matrix(design: Design, exog: Any) -> NewRows:
-    """Take regressors that are numbers already: a frame by its names where it has them, else by position."""
-    names, index = design.regressors, getattr(exog, "index", None)
-    if isinstance(exog, pd.DataFrame) and set(names) <= set(map(str, exog.columns)):
-        exog = exog.rename(columns=str)[names]
-    elif isinstance(exog, pd.DataFrame) and design.labelled and set(names) & set(map(str, exog.columns)):
-        raise DataError(f"exog lacks the columns {listing(name for name in names if name not in exog.columns)}.")
-    matrix = np.asarray(exog, dtype=float)
+    """Take regressors that are numbers already: by their names where they have them, else by position."""
+    names = design.regressors
+    if library_of(exog) in _DASK:
+        raise _in_partitions()
+    matrix, index = _by_name(design, exog) or (_by_position(exog), getattr(exog, "index", None))
     if matrix.ndim < 2:
         matrix = matrix.reshape(-1, 1) if len(names) == 1 else matrix.reshape(1, -1)
     if design.given_exog and matrix.shape[1] == len(design.given_exog) != len(names):
@@ -77,10 +86,54 @@ def from_matrix(design: Design, exog: Any) -> NewRows:
     return NewRows(matrix, [], np.ones(len(matrix), dtype=bool), index if is_labelled else None)
 
 
-def _is_one_row(design: Design, data: Any) -> bool:
-    columns = {name for encoding in design.coding.encodings for name in encoding.variable.columns}
-    return isinstance(data, pd.Series) and data.name not in columns
+def _frame_of(data: Any, variables: list[Variable]) -> Frame:
+    if library_of(data) in _DASK:
+        raise _in_partitions()
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+        return Frame.of(pd.DataFrame(data))
+    if isinstance(data, np.ndarray | list) and not _is_table(data):
+        raise DataError("A formula predicts from a table. For the regressors' own columns, pass transform=False.")
+    if not isinstance(data, pd.Series):
+        return Frame.of(data)
+    is_column = any(data.name in variable.columns for variable in variables)
+    return Frame.of(data.to_frame() if is_column else data.to_frame().T.infer_objects())
 
 
-def _as_table(data: Any) -> Any:
-    return data.to_frame() if isinstance(data, pd.Series) else data
+def _by_name(design: Design, exog: Any) -> tuple[Array, pd.Index | None] | None:
+    """The regressors and row labels of a table, or of a Series that is one row; None if it names none of them."""
+    names, index = design.regressors, exog.index if isinstance(exog, pd.DataFrame) else None
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame().T
+    if not _is_table(exog):
+        return None
+    frame = Frame.of(exog)
+    absent = [name for name in names if name not in frame.keys]
+    if absent and (isinstance(exog, Mapping) or (design.labelled and len(absent) < len(names))):
+        raise DataError(f"exog lacks the columns {listing(absent)}.")
+    return None if absent else (np.column_stack([read.as_numbers(frame.column(name), name) for name in names]), index)
+
+
+def _by_position(exog: Any) -> Array:
+    if _is_table(exog):
+        table = exog if isinstance(exog, pd.DataFrame) else Frame.of(exog).to_pandas()
+        return table.to_numpy(dtype=float, na_value=np.nan)
+    return np.asarray(exog.toarray() if sparse.issparse(exog) else exog, dtype=float)
+
+
+def _is_table(data: Any) -> bool:
+    is_structured = isinstance(data, np.ndarray) and bool(data.dtype.names)
+    return is_structured or isinstance(data, Mapping) or hasattr(data, "columns")
+
+
+def _in_partitions() -> UndefinedError:
+    return UndefinedError("predict does not take a Dask DataFrame. Use data.map_partitions(results.predict).")
+
+
+def _is_dasks_stand_in(data: Any) -> bool:
+    """Whether these are the two made-up rows on which Dask tries a function, whose levels no fit has seen."""
+    if not (isinstance(data, pd.DataFrame) and len(data) == 2 and "dask.dataframe" in sys.modules):
+        return False
+    from dask.dataframe.utils import meta_nonempty
+
+    callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    return any(name.startswith("dask.") for name in callers) and data.equals(meta_nonempty(data.iloc[:0]))

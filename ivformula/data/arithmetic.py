@@ -1,0 +1,119 @@
+"""Operands inside a term. They keep pandas' types, except where those would overflow or round a regressor."""
+
+from __future__ import annotations
+
+import itertools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_EXACT_IN_FLOATS = 2**53
+_OVERFLOWING = (np.add, np.subtract, np.multiply, np.power, np.square)
+
+
+def _guarded(name: str, ufunc: np.ufunc, is_reflected: bool = False) -> Callable[..., Any]:
+    def method(self: pd.Series, other: Any, *args: Any, **kwargs: Any) -> Any:
+        fits = _fits(ufunc, (other, self) if is_reflected else (self, other))
+        return getattr(pd.Series, name)(self if fits else self.astype(float), other, *args, **kwargs)
+
+    return method
+
+
+class Integers(pd.Series):
+    """A Series whose integers turn into floats where a sum, product or power would pass 64 bits."""
+
+    @property
+    def _constructor(self) -> type[Integers]:
+        return Integers
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **kwargs: Any) -> Any:
+        if method == "__call__" and ufunc in _OVERFLOWING and not _fits(ufunc, inputs):
+            return ufunc(*(x.astype(float) if isinstance(x, Integers) else x for x in inputs), **kwargs)
+        return super().__array_ufunc__(ufunc, method, *inputs, **kwargs)
+
+
+for _name, _ufunc in {"add": np.add, "sub": np.subtract, "mul": np.multiply, "pow": np.power}.items():
+    for _method in (_name, f"__{_name}__", f"r{_name}", f"__r{_name}__"):
+        setattr(Integers, _method, _guarded(_method, _ufunc, is_reflected=_method.strip("_") != _name))
+
+
+def _fits(ufunc: np.ufunc, operands: tuple[Any, ...]) -> bool:
+    """Whether integer operands give results that int64 holds, judged by their extremes."""
+    if not all(isinstance(x, int) or (_kind(x) in ("i", "u") and np.size(x)) for x in operands):
+        return True
+    ends = [(float(x),) if isinstance(x, int) else (float(np.min(x)), float(np.max(x))) for x in operands]
+    if ufunc is np.power and min(ends[1]) < 0:
+        return False
+    with np.errstate(all="ignore"):
+        results = [ufunc(*corner) for corner in itertools.product(*ends)]
+    least = 0 if any(_kind(x) == "u" for x in operands) else -(2.0**63)
+    return all(least <= result < 2.0**63 for result in results)
+
+
+def _kind(value: Any) -> str:
+    return value.dtype.kind if isinstance(value, pd.Series | pd.Index | np.ndarray | np.generic) else ""
+
+
+def widened(column: pd.Series) -> pd.Series:
+    """A complete column as a term receives it: with numpy's dtype, and with integers that cannot overflow."""
+    if column.dtype == object:
+        column = column.infer_objects()
+    elif _kind(column) in ("b", "i", "u", "f") and not isinstance(column.dtype, np.dtype):
+        column = pd.Series(column.to_numpy(getattr(column.dtype, "numpy_dtype", None)))
+    return exact(column) if _kind(column) in ("i", "u") else column
+
+
+def exact(value: Any) -> Any:
+    """An operand whose result may be compared, rounded or printed. Truth values count as 0 and 1."""
+    if isinstance(value, np.integer | np.bool_):
+        return int(value)
+    if _kind(value) not in ("b", "i", "u"):
+        return value
+    if _kind(value) != "u" or not np.size(value) or np.max(value) < 2**63:
+        value = value if value.dtype == np.int64 else value.astype(np.int64)
+    return Integers(value) if isinstance(value, pd.Series) else value
+
+
+def real(value: Any) -> Any:
+    """An operand whose result is the regressor itself: float64, unless that would round its integers."""
+    kind = _kind(value)
+    if kind in ("i", "u") and np.size(value) and max(int(np.max(value)), -int(np.min(value))) > _EXACT_IN_FLOATS:
+        return exact(value)
+    return value.astype(float) if kind in ("b", "i", "u", "f") and value.dtype != np.float64 else value
+
+
+def logical(value: Any) -> Any:
+    """An operand of `&`, `|` or `~`."""
+    if isinstance(value, bool):
+        return np.bool_(value)
+    if not np.ndim(value) or _kind(value) not in ("i", "u", "f"):
+        return value
+    if not np.all((value == 0) | (value == 1)):
+        raise ValueError("&, |, ~ and ! need true or false values; compare a number first, as in (x != 0)")
+    return value != 0
+
+
+def bits(value: Any) -> Any:
+    """An operand of `&` or `|` beside a whole number, as in `flags & 4`."""
+    return logical(value) if _kind(value) == "f" else value
+
+
+def is_in(values: Any, choices: Any) -> Any:
+    """R's `%in%`, which finds what `==` would find, also in single precision."""
+    listed = pd.Series(np.atleast_1d(choices) if np.isscalar(choices) else list(choices))
+    if not np.ndim(values):
+        return operator.contains(listed.tolist(), values)
+    column = pd.Series(values)
+    if _kind(column) == "M" or (_kind(column) == _kind(listed) == "f"):
+        listed = listed.astype(column.dtype)
+    is_text = [
+        pd.api.types.infer_dtype(x.cat.categories if x.dtype == "category" else x) == "string" for x in (column, listed)
+    ]
+    if len(listed) and is_text[0] != is_text[1]:
+        raise TypeError(
+            f"%in% compares {column.iloc[0]!r} with {listed.iloc[0]!r}; quote text, and do not quote numbers"
+        )
+    return column.isin(listed)

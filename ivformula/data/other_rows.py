@@ -1,0 +1,71 @@
+"""Find out whether a term looks at other rows than its own, as a rank or a group's mean does."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivformula.algebra.rows import Array, Labels
+from ivformula.data.functions import Categorised
+from ivformula.data.values import Values
+from ivformula.errors import IVError
+
+_MOST_COLUMNS_TRIED = 3
+
+
+def looks_at_other_rows(compute: Callable[[Array], Any], result: Any, inputs: Iterable[Values]) -> bool:
+    """Whether a term comes out differently on a few rows apart than it did in `result`, on all of them.
+
+    `compute` gives it on the rows at some positions. Those tried hold the extremes of the term and of its inputs.
+    """
+    whole = _columns(result)
+    size = len(whole[0])
+    tried = [*whole[:_MOST_COLUMNS_TRIED], *(_columns(v)[0] for v in list(inputs)[:_MOST_COLUMNS_TRIED])]
+    picks = np.unique([size // 3, size - 1, *(row for column in tried for row in _extremes(column))])
+    # Each row goes twice, as some functions take a single row for a scalar.
+    for rows in (picks[::-1], *(np.array([row, row]) for row in picks)):
+        try:
+            found = _columns(compute(rows))
+        except (IVError, ValueError):
+            return True
+        if len(found) != len(whole) or not all(_agree(a, b, rows) for a, b in zip(found, whole, strict=True)):
+            return True
+    return False
+
+
+def digest(inputs: Iterable[Values]) -> str:
+    """A fingerprint by which the same rows are recognised later."""
+    columns = (_columns(values)[0] for values in inputs)
+    hashes = (pd.util.hash_pandas_object(c if c.dtype.kind in "biuf" else c.astype(str), index=False) for c in columns)
+    return hashlib.sha256(b"".join(part.to_numpy().tobytes() for part in hashes)).hexdigest()
+
+
+def _columns(result: Any) -> list[pd.Series]:
+    if isinstance(result, Categorised):
+        return _columns(result.data)
+    if isinstance(result, Labels):
+        return [pd.Series(result.levels.take(result.row_codes))]
+    if isinstance(result, Mapping | pd.DataFrame):
+        return [pd.Series(column) for key, column in result.items() if not str(key).startswith("__")]
+    return [pd.Series(column) for column in result.T] if np.ndim(result) == 2 else [pd.Series(result)]
+
+
+def _extremes(column: pd.Series) -> tuple[int, int]:
+    values = column.to_numpy() if column.dtype.kind in "biuf" else pd.factorize(column)[0]
+    return int(values.argmin()), int(values.argmax())
+
+
+def _agree(found: pd.Series, whole: pd.Series, rows: Array) -> bool:
+    expected = whole.iloc[rows]
+    if len(found) != len(rows) or not (found.dtype.kind == "f" or expected.dtype.kind == "f"):
+        return found.tolist() == expected.tolist()
+    if not (found.dtype.kind in "biuf" and expected.dtype.kind in "biuf"):
+        return False
+    precision = 1e-5 if np.float32 in (found.dtype, expected.dtype) else 1e-10
+    typical = np.abs(whole.iloc[:: len(whole) // 100 + 1].to_numpy(dtype=float)).mean()
+    left, right = found.to_numpy(dtype=float), expected.to_numpy(dtype=float)
+    return np.allclose(left, right, rtol=precision, atol=1e-3 * precision * np.nan_to_num(typical), equal_nan=True)
