@@ -17,12 +17,10 @@ from ivformula.data.evaluate import Categories, Numbers
 from ivformula.data.variables import Variable
 from ivformula.errors import DataError, FormulaError, TooLargeError, listing
 from ivformula.formula.code import parse_code
-from ivformula.formula.terms import Dummies, level_text
+from ivformula.formula.terms import FACTOR_FUNCTIONS, Dummies, level_text
 
 MAX_COLUMNS = 12_000
 MAX_CONTRAST_LEVELS = 1_000
-
-_FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "relevel")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +29,11 @@ class Contrast:
 
     names: tuple[str, ...]
     matrix: Any = None
+
+    @property
+    def has_one_entry_per_row(self) -> bool:
+        """At most one, as dummies and single numbers have."""
+        return len(self.names) == 1 if self.matrix is None else bool(np.diff(self.matrix.indptr).max() <= 1)
 
 
 class Ingredient(NamedTuple):
@@ -143,7 +146,7 @@ def _factor_name(variable: Variable) -> str:
         return variable.label
     tree, quoted = parse_code(variable.label)
     call = tree.body
-    if isinstance(call, ast.Call) and call.args and variable.label.partition("(")[0] in _FACTOR_FUNCTIONS:
+    if isinstance(call, ast.Call) and call.args and variable.label.partition("(")[0] in FACTOR_FUNCTIONS:
         name = ast.unparse(call.args[0])
         for identifier, column in quoted.items():
             name = column if name == identifier else name.replace(identifier, f"`{column}`")

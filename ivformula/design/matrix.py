@@ -122,20 +122,17 @@ class Coding:
     def build(self, encoded: Encoded, size: int) -> tuple[tuple[Array, ...], csr_matrix | None]:
         """The dense columns, and the sparse ones as one matrix or None."""
         dense = [c for piece in self.pieces if not piece.is_sparse for c in self.dense(piece, encoded, size)]
-        thin = [self.sparse(piece, encoded, size) for piece in self.pieces if piece.is_sparse and piece.width]
-        return tuple(dense), csr_matrix(hstack(thin, format="csr")) if thin else None
+        thin = [piece for piece in self.pieces if piece.is_sparse and piece.width]
+        if not thin:
+            return tuple(dense), None
+        if all(contrast.has_one_entry_per_row for piece in thin for contrast in self._contrasts(piece)):
+            return tuple(dense), self._dummies(thin, encoded, size)
+        return tuple(dense), csr_matrix(hstack([self.sparse(piece, encoded, size) for piece in thin], format="csr"))
 
     def dense(self, piece: Piece, encoded: Encoded, size: int) -> Sequence[Array]:
         if not piece.factors or not piece.width:
             return [np.broadcast_to(1.0, size)] * piece.width
-        factors = [self._dense_factor(i, reduced, encoded[i]) for i, reduced in piece.factors]
-        if len(factors) == 1:
-            return factors[0]
-        with np.errstate(over="ignore", invalid="ignore"):
-            columns = functools.reduce(lambda fast, slow: [a * b for b in slow for a in fast], factors)
-        for column in columns:
-            check_finite(piece.term, column)
-        return columns
+        return _products(piece.term, [self._dense_factor(i, reduced, encoded[i]) for i, reduced in piece.factors])
 
     def sparse(self, piece: Piece, encoded: Encoded, size: int) -> csr_matrix:
         if not piece.width:
@@ -149,6 +146,28 @@ class Coding:
         with np.errstate(over="ignore", invalid="ignore"):
             matrix = functools.reduce(_row_products, factors)
         check_finite(piece.term, matrix.data)
+        return matrix
+
+    def _dummies(self, pieces: Sequence[Piece], encoded: Encoded, size: int) -> csr_matrix:
+        """Pieces with at most one entry in a row, written straight into their common matrix."""
+        data, indices = np.empty((size, len(pieces))), np.empty((size, len(pieces)), dtype=np.int32)
+        for k, piece in enumerate(pieces):
+            values, columns, stride, start = [], [], 1, piece.start - pieces[0].start
+            for (i, _), contrast in zip(piece.factors, self._contrasts(piece), strict=True):
+                if contrast.matrix is None:
+                    values.append(encoded[i][0])
+                else:
+                    entries = contrast.matrix.tocoo()
+                    value, column = np.zeros(entries.shape[0]), np.full(entries.shape[0], start, dtype=np.int32)
+                    value[entries.row], column[entries.row] = entries.data, start + stride * entries.col
+                    values.append(value.take(encoded[i]))
+                    columns.append(column.take(encoded[i]))
+                    stride, start = stride * len(contrast.names), 0
+            [data[:, k]] = _products(piece.term, [[value] for value in values])
+            indices[:, k] = functools.reduce(np.add, columns)
+        pointers = np.arange(0, data.size + 1, len(pieces), dtype=np.int32 if data.size < 2**31 else np.int64)
+        matrix = csr_matrix((data.ravel(), indices.ravel(), pointers), (size, sum(piece.width for piece in pieces)))
+        matrix.eliminate_zeros()
         return matrix
 
     def _pieces(self, formula: IVFormula, number: Mapping[Factor, int]) -> list[Piece]:
@@ -203,8 +222,19 @@ def _combinations(factors: Sequence[Sequence[T]]) -> list[tuple[T, ...]]:
     return [parts[::-1] for parts in itertools.product(*reversed(factors))]
 
 
+def _products(term: str, factors: Sequence[list[Array]]) -> list[Array]:
+    """Each column of one factor times each column of the others."""
+    if len(factors) == 1:
+        return factors[0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        columns = functools.reduce(lambda fast, slow: [a * b for b in slow for a in fast], factors)
+    for column in columns:
+        check_finite(term, column)
+    return columns
+
+
 def _row_products(fast: csr_matrix, slow: csr_matrix) -> csr_matrix:
-    """Each column of one matrix times each column of the other."""
+    """`_products` for two sparse matrices."""
     size, width = fast.shape
     repeated = fast[np.repeat(np.arange(size), np.diff(slow.indptr))]
     counts = np.diff(repeated.indptr)

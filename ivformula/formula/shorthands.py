@@ -14,7 +14,7 @@ import numpy as np
 from ivformula.errors import FormulaError
 from ivformula.formula.code import parse_code
 from ivformula.formula.dialects import IVFormula
-from ivformula.formula.terms import SEVERAL_MODELS, Dummies, Factor, Term, level_text, several_models
+from ivformula.formula.terms import FACTOR_FUNCTIONS, SEVERAL_MODELS, Dummies, Factor, Term, level_text, several_models
 
 _STATA_FACTOR = re.compile(r"i(?:b(\d+))?\.(.+)")
 _ARGUMENTS = ("factor_var", "var", "ref", "keep", "bin", "ref2", "keep2", "bin2")
@@ -93,7 +93,8 @@ class _Call:
         source = self._source(node, quoted)
         name = self._name(node, quoted) or source
         dummies = Dummies(name, self._levels(ref) or (), self._levels(keep), is_fixed=len(self.arguments) > 1)
-        return Factor(f"C({source})", True, dummies)
+        is_factor = isinstance(node, ast.Call) and source.partition("(")[0] in FACTOR_FUNCTIONS
+        return Factor(source if is_factor else f"C({source})", True, dummies)
 
     def _source(self, node: ast.expr, quoted: Mapping[str, str] | None = None) -> str:
         names = self.quoted if quoted is None else quoted

@@ -15,6 +15,7 @@ from ivformula.formula.code import normalise
 from ivformula.formula.expansion import MAX_INTERACTION, Expansion
 from ivformula.formula.scanner import Span
 
+FACTOR_FUNCTIONS = frozenset({"C", "factor", "as.factor", "relevel"})
 # fixest's functions that stand for several models.
 SEVERAL_MODELS = frozenset({"sw", "sw0", "csw", "csw0", "mvsw", "c", "cbind"})
 
