@@ -1,6 +1,8 @@
 """Data of every kind, and the faults that users of other packages report."""
 
+import copy
 import io
+import pickle
 from decimal import Decimal
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from scipy import sparse
 from statsmodels.tools.sm_exceptions import MissingDataError
 
 import ivformula as ivf
@@ -134,6 +137,66 @@ def test_subset(df):
     for bad in ("t > 4", mask * 1, [0, 5]):
         with pytest.raises(errors.OptionError, match="subset"):
             ivf.iv2sls(ONE, df, subset=bad)
+
+
+def test_subset_of_a_multiindex(df):
+    panel, chosen = df.set_index(["g", "t"]), df.g.isin([3, 5, 8])
+    expected = fit("2sls", ONE, df[chosen], "cluster")
+    labels = panel.index[chosen]
+    for subset in (
+        labels,
+        labels[::-1].tolist(),
+        labels.to_numpy(),
+        labels.to_series(),
+        [8, 3, 5],
+        pd.Index([3, 5, 8]),
+    ):
+        same_fit(fit("2sls", ONE, panel, "cluster", subset=subset), expected)
+    assert ivf.iv2sls(ONE, panel, subset=slice(2, 4)).nobs == 60
+    for absent in ([(3, 0), (3, 20)], [3, 24], [(3, 0, 1)]):
+        with pytest.raises(errors.OptionError, match="index lacks"):
+            ivf.iv2sls(ONE, panel, subset=absent)
+
+
+def test_subset_masks_with_nulls(df):
+    mask = [None, *(df.t > 4)[1:]]
+    for subset in (mask, pd.array(mask), pl.Series(mask), pa.array(mask)):
+        same_fit(fit("2sls", ONE, df, subset=subset), fit("2sls", ONE, df[df.t > 4]))
+
+
+def test_an_index_as_clusters(df):
+    df.loc[0, "y"] = np.nan
+    panel = df.set_index(["a", "b"])
+    model, expected = ivf.iv2sls(ONE, panel), ivf.iv2sls(ONE, df).fit(cluster=df.a + df.b.astype(str))
+    for groups in (panel.index, panel.index[1:], panel.index.to_flat_index(), panel.index.tolist()):
+        same_fit(model.fit(cluster=groups), expected)
+    same_fit(model.fit(cluster=panel.index.get_level_values("b")), model.fit(cluster="b"))
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_matrix, sparse.coo_array])
+def test_sparse_arrays(df, kind):
+    exog, instrument = df[["w1", "b", "x"]].to_numpy(), df[["w1", "b", "z1"]].to_numpy()
+    same_fit(ivf.IV2SLS(df.y, kind(exog), kind(instrument)).fit(), ivf.IV2SLS(df.y, exog, instrument).fit())
+
+
+@pytest.mark.parametrize(
+    "estimate",
+    [
+        lambda df: ivf.iv2sls("y ~ a | d ~ z", df).fit(),
+        lambda df: ivf.IV2SLS(df.y, df.assign(one=1)[["d", "one"]], df.assign(one=1)[["one", "z"]]).fit(),
+        lambda df: ivf.ControlFunction.from_formula("y ~ a | d ~ z", df).fit(),
+        lambda df: ivf.LATE.from_formula("y ~ a | d ~ z", df).fit(method="saturated"),
+    ],
+)
+def test_renamed_coefficients_survive_a_copy(df, estimate):
+    results = estimate(df.assign(d=df.x > 2, z=df.z1 > 0))
+    before, names = results.model, [f"name {i}" for i in range(len(results.params))]
+    exog, constant = before.exog, before.data.const_idx
+    before.exog_names[:] = names
+    for again in (copy.deepcopy(results), pickle.loads(pickle.dumps(results))):
+        assert list(again.params.index) == again.model.exog_names == names
+        assert again.model.data.const_idx == constant
+        close(again.model.exog, exog)
 
 
 def test_index_levels_are_columns(df):

@@ -4,6 +4,7 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from distributed import Client, LocalCluster
 
@@ -130,6 +131,8 @@ def test_what_is_not_covered_is_refused_by_name(df):
         (lambda: ivf.ivjive(ONE, data), "IVJIVE"),
         (lambda: ivf.LATE.from_formula(ONE, data), "LATE"),
         (lambda: ivf.iv2sls("y ~ w1 | g + t | x ~ z1", data), "one effect"),
+        (lambda: ivf.iv2sls("y ~ w1 | g[t] | x ~ z1", data), "varying slopes"),
+        (lambda: ivf.iv2sls(ONE, data.y), "Dask Series"),
         (lambda: ivf.iv2sls("y ~ text", data), "text is text"),
         (lambda: ivf.iv2sls("text ~ w1", data), "text is text"),
         (lambda: ivf.iv2sls(ONE, data, weights=df.wt), "weights"),
@@ -146,6 +149,66 @@ def test_what_is_not_covered_is_refused_by_name(df):
     ]:
         with pytest.raises(errors.IVError, match=name):
             call()
+
+
+def band(values):
+    return pd.cut(values, [-9, -1, 1, 9], labels=["low", "mid", "high"])
+
+
+@pytest.mark.parametrize("term", ["band(w1)", "C(band(w1), contr.poly)", "C(band(w1)):w2", "C(a.str.upper())"])
+def test_a_computed_factor_keeps_its_order(df, term):
+    df = df.sort_values("w1", ascending=False, ignore_index=True)
+    found, expected = (ivf.iv2sls(f"y ~ {term} | x ~ z1", data).fit() for data in (dd.from_pandas(df, 12), df))
+    assert found.model.exog_names == expected.model.exog_names
+    same_fit(found, expected)
+
+
+def test_categories_that_each_partition_finds_for_itself(df):
+    df["digits"] = df.a.map({"p": "1", "q": "2", "r": "3"})
+    kinds = {"digits": "category", "b": "category"}
+    found, expected = (ivf.iv2sls("y ~ digits + b", data.astype(kinds)).fit() for data in (dd.from_pandas(df, 9), df))
+    assert found.model.exog_names == expected.model.exog_names
+    same_fit(found, expected)
+
+
+def test_parquet_with_nulls_in_some_partitions(df, tmp_path):
+    table = df.assign(b=df.b.astype("Int64"), flag=(df.w2 > 0).astype("boolean"), long=10**17 + df.g.astype("Int64"))
+    table.loc[5, ["b", "flag", "long"]] = None
+    for start in (0, 240):
+        pl.from_pandas(table[start : start + 240]).write_parquet(tmp_path / f"{start}.parquet")
+    formula = "y ~ C(b) + flag | x ~ z1"
+    found, expected = (ivf.iv2sls(formula, data).fit() for data in (dd.read_parquet(tmp_path), table))
+    assert found.model.exog_names == expected.model.exog_names
+    same_fit(found, expected)
+    with pytest.raises(errors.DataError, match="long has long integers.*numpy_nullable"):
+        ivf.iv2sls("y ~ 1 | long | x ~ z1", dd.read_parquet(tmp_path))
+    exact = dd.read_parquet(tmp_path, dtype_backend="numpy_nullable")
+    same_fit(*(ivf.iv2sls("y ~ 1 | long | x ~ z1", data).fit() for data in (exact, table)))
+
+
+@pytest.mark.parametrize("formula", ["y ~ v", "y ~ w1 | v | 0", "y ~ w1 | v^b | 0", "y ~ w1 | 0 | 0 | v"])
+def test_levels_that_look_the_same_in_different_partitions(df, formula):
+    df["v"] = np.where(df.index < 240, "North East", "North\u00a0East")
+    with pytest.raises(errors.DataError, match="look the same"):
+        ivf.iv2sls(formula, dd.from_pandas(df, 2)).fit()
+
+
+def test_a_number_with_a_value_label(df):
+    df["age"] = pd.Categorical(df.t.astype(object).where(df.t < 19, "19+"), [*range(19), "19+"])
+    with pytest.raises(errors.DataError, match="convert_categoricals"):
+        ivf.iv2sls("y ~ age", dd.from_pandas(df, 2))
+
+
+@pytest.mark.parametrize("column", ["z1", "wt", "b"])
+def test_values_that_change_between_passes(df, column):
+    rng = np.random.default_rng(0)
+    data = dd.from_pandas(df.dropna().query("wt > 0"), 2)
+    shuffled = data.map_partitions(lambda rows: rows.iloc[rng.permutation(len(rows))], meta=df[:0])
+    formula = "y ~ w1 | b | x ~ z1"
+    same_fit(*(ivf.iv2sls(formula, table, weights="wt").fit("HC1") for table in (shuffled, data)))
+    redrawn = data.map_partitions(lambda rows: rows.assign(**{column: rng.permutation(rows[column])}), meta=df[:0])
+    with pytest.raises(errors.DataError, match="second pass"):
+        ivf.iv2sls(formula, redrawn, weights="wt").fit("HC1")
 
 
 def test_saved_results_hold_no_rows(df):

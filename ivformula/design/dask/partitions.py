@@ -23,6 +23,7 @@ from ivformula.design.dask.first_pass import Survey, needs_all_rows, text_as_num
 from ivformula.design.dask.scheduling import reduce_partitions
 from ivformula.design.dask.schema import as_declared, schema_of
 from ivformula.design.design import Design
+from ivformula.design.effects import Effect
 from ivformula.design.matrix import Coding
 from ivformula.design.recipe import Options, Recipe, encode
 from ivformula.errors import DataError, OptionError, UndefinedError
@@ -35,17 +36,16 @@ _SUBSET = "(subset)"
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """What a worker needs to find a partition's used rows. `singletons` lists the levels to leave out."""
+    """What a worker needs to find a partition's used rows."""
 
     recipe: Recipe
-    singletons: pd.Index | None = None
 
     def read(self, partition: pd.DataFrame) -> tuple[Sample, Inputs, tuple[Labels, ...]]:
         frame = Frame.of(partition)
         sample, inputs = self.recipe.complete(subset_of(frame, partition.get(_SUBSET)))
         effects = self.recipe.effects(inputs) if len(sample) else ()
-        if effects and self.singletons is not None:
-            sample, keep = sample.without(effects[0].levels.isin(self.singletons)[effects[0].row_codes], SINGLETON)
+        if effects and (singletons := self.recipe.absorbed[0].dropped) is not None:
+            sample, keep = sample.without(effects[0].levels.isin(singletons)[effects[0].row_codes], SINGLETON)
             inputs, effects = inputs.select(keep), (read.select_labels(effects[0], keep),)
         return sample, inputs, effects
 
@@ -103,9 +103,7 @@ class Partitions:
         for name, count in zip(singles, missing, strict=True):
             if count:
                 raise missing_labels(name, count)
-        for name, found in zip(singles, levels, strict=False):
-            read.as_labels(found.to_series(), name)
-        return [Labels("^".join(group), found, None, group) for group, found in zip(names, levels, strict=True)]
+        return [replace(_united("^".join(g), found), columns=g) for g, found in zip(names, levels, strict=True)]
 
     def is_nested(self, effect: Labels, groups: Labels) -> bool:
         reader = self.reader
@@ -173,11 +171,6 @@ class PartitionedRows:
 
 def build_partitioned(text: str, formula: IVFormula, data: Any, scope: Mapping[str, Any], options: Options) -> Design:
     schema = Frame.of(schema_of(data))
-    if len(formula.absorbed) > 1:
-        raise UndefinedError(
-            f"On a Dask DataFrame one effect can be absorbed, not {len(formula.absorbed)}. "
-            f"Enter the smaller as a factor: C({formula.absorbed[-1]})."
-        )
     data, options = _with_option_columns(data, schema, options)
     recipe = _for_partitions(Recipe.bind(text, formula, Binder(schema, scope, options.panel), options), schema)
     used = [name for variable in recipe.all_variables for name in variable.columns]
@@ -186,7 +179,8 @@ def build_partitioned(text: str, formula: IVFormula, data: Any, scope: Mapping[s
     survey = _survey(source)
     counts = survey.effect_counts
     if counts is not None and options.singletons == "drop" and (counts == 1).any():
-        source = replace(source, reader=Reader(recipe, counts.index[counts == 1]))
+        recipe = replace(recipe, absorbed=(replace(recipe.absorbed[0], dropped=counts.index[counts == 1]),))
+        source = replace(source, reader=Reader(recipe))
         survey = _survey(source)
     source = replace(source, n_rows=survey.n_rows, nobs=survey.nobs, dropped=dict(survey.dropped))
 
@@ -195,7 +189,7 @@ def build_partitioned(text: str, formula: IVFormula, data: Any, scope: Mapping[s
     dense, thin = coding.build(encode(coding, on_probe), len(survey.probe))
     effects: tuple[Labels, ...] = ()
     if survey.effect_counts is not None:
-        effects = (Labels(recipe.effect_names[0], survey.effect_counts.index),)
+        effects = (_united(recipe.effect_names[0], survey.effect_counts.index),)
     rows = PartitionedRows(source, coding, recipe.shift(dense), 0 if thin is None else thin.shape[1], effects)
     return recipe.design(coding, rows, source)
 
@@ -219,6 +213,7 @@ def _with_option_columns(data: Any, schema: Frame, options: Options) -> tuple[An
 
 def _for_partitions(recipe: Recipe, schema: Frame) -> Recipe:
     """Refuse what one partition cannot settle for all: a transform's state, and whether text spells numbers."""
+    _check_effects(recipe.absorbed)
     variables = dict(recipe.variables)
     for variable in recipe.all_variables:
         if variable.is_stateful:
@@ -234,12 +229,33 @@ def _for_partitions(recipe: Recipe, schema: Frame) -> Recipe:
     return replace(recipe, variables=variables)
 
 
+def _check_effects(effects: Sequence[Effect]) -> None:
+    for effect in effects:
+        if effect.n_slopes:
+            raise UndefinedError(
+                f"On a Dask DataFrame varying slopes are not absorbed, as in {effect.name}. Enter them as controls, "
+                "as in C(unit):year, or pass data.compute()."
+            )
+    if len(effects) > 1:
+        raise UndefinedError(
+            f"On a Dask DataFrame one effect can be absorbed, not {len(effects)}. "
+            f"Enter the smaller as a factor: C({effects[-1].name})."
+        )
+
+
 def _survey(source: Partitions) -> Survey:
     reader = source.reader
     survey = source.reduce(lambda partition: Survey.of(reader.recipe, *reader.read(partition)), Survey.merge)
     if survey is None or not survey.n_rows:
         raise no_rows(dict(survey.dropped) if survey else {})
     return survey
+
+
+def _united(name: str, levels: pd.Index) -> Labels:
+    """The grouping with the levels of all partitions, among which two may look the same."""
+    for part in range(levels.nlevels):
+        read.as_labels(levels.unique(part).to_series(), name)
+    return Labels(name, levels)
 
 
 def _sums(rows: MemoryRows) -> list[Any]:
