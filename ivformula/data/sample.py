@@ -61,6 +61,9 @@ class Sample:
         """A column's name or given values, on the used rows."""
         return self.frame.line_up(given, what, self.positions, self.subset)
 
+    def has_column(self, name: str) -> bool:
+        return name in self.frame.keys
+
     def is_values(self, given: Sequence[Any]) -> bool:
         """Whether a list holds a value for each row, and not names or arrays."""
         if not len(given) or all(isinstance(x, str) and x in self.frame.keys for x in given):
@@ -107,8 +110,8 @@ def subset_of(frame: Frame, subset: Any) -> Sample:
         n_chosen = len(positions)
     else:
         positions = _located(frame.index, entries)
-        n_chosen = np.count_nonzero(np.bincount(positions))
-    return Sample(frame, positions, positions, dropped={OUTSIDE_SUBSET: len(frame) - int(n_chosen)})
+        n_chosen = int(np.count_nonzero(np.bincount(positions)))
+    return Sample(frame, positions, positions, dropped={OUTSIDE_SUBSET: len(frame) - n_chosen})
 
 
 def _located(index: pd.Index, labels: slice | pd.Series) -> Array:

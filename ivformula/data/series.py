@@ -47,9 +47,9 @@ def to_series(values: Any) -> pd.Series:
 
 def with_true_zeros(series: pd.Series) -> pd.Series:
     if series.dtype == np.float64:
-        has_any = np.any(series.values == _SAS_ZERO)
+        has_any = bool(np.any(series.values == _SAS_ZERO))
     else:
-        has_any = str(series.dtype) in ("Float64", "double[pyarrow]") and series.eq(_SAS_ZERO).any()
+        has_any = str(series.dtype) in ("Float64", "double[pyarrow]") and bool(series.eq(_SAS_ZERO).any())
     return series.mask(series.eq(_SAS_ZERO).fillna(False), 0.0) if has_any else series
 
 

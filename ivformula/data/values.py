@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -143,7 +144,9 @@ def cross(parts: Sequence[Labels], name: str) -> Labels:
     """The combinations of several groupings that occur."""
     if len(parts) == 1:
         return Labels(name, parts[0].levels, parts[0].codes)
-    codes, by_part = parts[0].row_codes, [np.arange(len(parts[0]))]
+    codes = parts[0].row_codes
+    # Arrays, which pandas' stubs do not allow for the codes of a MultiIndex.
+    by_part: list[Any] = [np.arange(len(parts[0]))]
     for part in parts[1:]:
         keys = np.multiply(codes, len(part), dtype=np.int64)
         keys += part.row_codes
@@ -200,12 +203,22 @@ def _factorise(series: pd.Series, name: str) -> Labels:
         series = series.astype(float)
     try:
         codes, levels = pd.factorize(series, sort=True)
-    except TypeError as error:
-        raise DataError(f"{name} holds values that cannot be ordered as levels: {error}.") from None
+    except TypeError:
+        raise _unordered(series.dropna(), name) from None
     if levels.dtype.kind == "f" and levels.dtype != np.float64:
         # A nullable or Arrow column may hold NaN beside its own missing value.
         return _without(Labels(name, levels, codes), np.isnan(levels.to_numpy(dtype=float)))
     return Labels(name, levels, codes)
+
+
+def _unordered(values: pd.Series, name: str) -> DataError:
+    """Show a value of the rarest type, such as the one number that a spreadsheet took for a date."""
+    kinds = [type(value) for value in values]
+    rarest = Counter(kinds).most_common()[-1][0]
+    return DataError(
+        f"{name} holds values that cannot be ordered as levels, such as {values.iloc[kinds.index(rarest)]!r}. "
+        "Make the column all numbers or all text."
+    )
 
 
 def _without(labels: Labels, unwanted: Array) -> Labels:
@@ -238,7 +251,7 @@ def _check_float_levels(levels: pd.Index, name: str) -> None:
     """Rounding splits a level, as between 0.3 and 0.1 + 0.2, and merges long ids."""
     values = np.sort(levels.to_numpy(dtype=float))
     values = values[np.isfinite(values)]
-    bits = 24 if levels.dtype.itemsize == 4 else 53
+    bits = 24 if levels.to_numpy().dtype == np.float32 else 53
     if np.any(np.abs(values) > 2.0**bits):
         warn(
             f"{name} holds numbers such as {np.abs(values).max():.0f} as {levels.dtype}, which rounds them, so that "
@@ -285,7 +298,7 @@ def _check_partly_labelled(labels: Labels) -> Array:
 def _are_most(chosen: Array, labels: Labels) -> bool:
     """Whether some levels are half of those that occur, or have half of the rows."""
     rows = np.bincount(labels.row_codes + 1, minlength=len(labels) + 1)[1:]
-    return 2 * np.count_nonzero(rows[chosen]) >= np.count_nonzero(rows) or 2 * rows[chosen].sum() >= rows.sum()
+    return any(2 * counts[chosen].sum() >= counts.sum() for counts in (rows > 0, rows))
 
 
 def _convert_text(labels: Labels) -> Array | None:

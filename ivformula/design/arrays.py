@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ivformula.algebra.linalg import check_memory
 from ivformula.algebra.rows import Array
-from ivformula.data.series import with_true_zeros
+from ivformula.data.series import library_of, with_true_zeros
 from ivformula.data.values import as_numbers
 from ivformula.design.build import build
 from ivformula.design.design import Design
@@ -66,10 +65,8 @@ def from_arrays(endog: Any, exog: Any, instrument: Any, options: Options) -> Des
 
 def columns_of(array: Any, what: str) -> dict[str, Array]:
     """An array's columns as numbers, named as statsmodels names them."""
-    if sparse.issparse(array):
-        check_memory(
-            2 * math.prod(array.shape), f"{what} as a dense matrix", "A formula keeps a factor's dummies sparse."
-        )
+    if library_of(array) == "scipy" and hasattr(array, "toarray"):
+        check_memory(2 * math.prod(array.shape), f"{what} as a dense matrix", "A formula keeps dummies sparse.")
         array = array.toarray()
     if np.ma.isMaskedArray(array):
         array = np.ma.filled(array.astype(float), np.nan)

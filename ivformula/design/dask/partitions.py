@@ -74,6 +74,9 @@ class Partitions:
         schema = schema_of(data)
         return reduce_partitions(data, lambda rows: visit(as_declared(rows, schema)), merge, "Reading partitions")
 
+    def has_column(self, name: str) -> bool:
+        return name in Frame.of(schema_of(self.data)).keys
+
     def is_values(self, given: Sequence[Any]) -> bool:
         return not all(isinstance(name, str) for name in given)
 
