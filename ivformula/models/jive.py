@@ -12,7 +12,8 @@ from ivformula.data.sample import EXACTLY_FITTED
 from ivformula.design.build import without_rows
 from ivformula.design.design import Design
 from ivformula.errors import counted, warn
-from ivformula.estimators.jive import JIVE, Method
+from ivformula.estimators.jackknife_instrument import Method
+from ivformula.estimators.jive import JIVE
 from ivformula.models.base import IVModel
 from ivformula.results.iv import IVResults
 
@@ -36,7 +37,7 @@ class IVJIVE(IVModel):
         use_t: bool | None = None,
         *,
         cluster: Clusters | None = None,
-        method: Method = "ujive",
+        method: Method = "ujive-partial",
     ) -> IVResults:
         """Estimate the model and return `IVResults`.
 
@@ -44,9 +45,10 @@ class IVJIVE(IVModel):
         ----------
         cov_type, cov_kwds, use_t, cluster
             As in `IV2SLS.fit`, with "HC0" the default and without serial or multiway types; also
-            `cov_type="cshnw"`, for many instruments.
-        method : {"ujive", "jive1", "ijive"}
-            Kolesar (2013); Angrist, Imbens and Krueger (1999); Ackerberg and Devereux (2009).
+            `cov_type="cshnw"`, for many instruments. `{"heterogeneous": True}` allows for unequal effects too.
+        method : {"ujive-partial", "ujive", "jive1", "ijive"}
+            Kolesar's (2013) UJIVE with the controls removed from its instrument, and as he defines it, which
+            moves with the outcome's origin; Angrist, Imbens and Krueger (1999); Ackerberg and Devereux (2009).
         """
         return self._fit_with(JIVE(method), cov_type, cov_kwds, use_t, cluster)
 

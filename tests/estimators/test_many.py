@@ -147,8 +147,8 @@ def test_rows_with_leverage_one_are_dropped_and_reported(df):
 def test_ujive_warns_when_the_outcomes_origin_matters(df):
     formula, shifted = "y ~ w1 | a | x ~ C(judge)", df.assign(y=df.y + 1e4)
     with pytest.warns(errors.IVWarning, match="depends on the levels"):
-        assert "depends on the levels" in str(ivf.ivjive(formula, shifted).fit().summary())
-    same_fit(*(ivf.ivjive(formula, data).fit(method="ijive") for data in (df, shifted)))
+        assert "depends on the levels" in str(ivf.ivjive(formula, shifted).fit(method="ujive").summary())
+    same_fit(*(ivf.ivjive(formula, data).fit() for data in (df, shifted)))
 
 
 def test_clusters_must_cut_across_the_instruments(df):

@@ -1,0 +1,93 @@
+"""The jackknife score test, after Matsushita and Otsu (2024) and Yap (2025), for one endogenous regressor.
+
+The null is that the average effect which 2SLS and UJIVE estimate equals b. With e = y - bx net of the
+controls and G of "ujive-partial", the statistic is the square of (Gx)'e over the squared sums, by row or
+cluster, of Gx e + G'e Mx. It is chi2(1), or smaller, with instruments that are many or weak, and with
+effects that differ between them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import special
+
+from ivformula.algebra.rows import Array, times
+from ivformula.errors import UndefinedError
+from ivformula.estimators.jackknife_instrument import Jackknife
+from ivformula.inference.hypothesis import HypothesisTest, chi2_test
+from ivformula.inference.reduced_form import ReducedForm
+from ivformula.inference.weak import inversion
+
+
+@dataclass(frozen=True, eq=False)
+class JackknifeScore:
+    """(Gx)' times the reduced form's two columns, and the variance of those `moments`.
+
+    `estimate` is that of "ujive-partial". Instruments that only one row or cluster has, `n_set_aside` of them,
+    serve as controls.
+    """
+
+    moments: Array
+    variance: Array
+    estimate: float
+    n_set_aside: int
+
+    @classmethod
+    def of(cls, form: ReducedForm) -> JackknifeScore:
+        if form not in _KNOWN:
+            _KNOWN[form] = _compute(form)
+        return _KNOWN[form]
+
+
+_KNOWN: WeakKeyDictionary[ReducedForm, JackknifeScore] = WeakKeyDictionary()
+
+
+def jackknife_test(form: ReducedForm, value: float, null: str) -> HypothesisTest:
+    score, direction = JackknifeScore.of(form), form.unit_direction(np.array([value]))
+    statistic = (score.moments @ direction) ** 2 / (direction @ score.variance @ direction)
+    return chi2_test("Jackknife score test", null, statistic, 1)
+
+
+def jackknife_set(form: ReducedForm, alpha: float) -> inversion.Intervals:
+    """The values that the test accepts, among which is always the estimate."""
+    score = JackknifeScore.of(form)
+    matrix = np.outer(score.moments, score.moments) - special.chdtri(1, alpha) * score.variance
+    return inversion.to_coefficients(form, inversion.quadratic_set(matrix))
+
+
+def _compute(form: ReducedForm) -> JackknifeScore:
+    if form.n_endogenous > 1:
+        raise UndefinedError("The jackknife score test is for one endogenous regressor. Use method='ar'.")
+    if not form.spec.has_independent_units:
+        raise UndefinedError(
+            "The jackknife score test leaves out rows or one-way clusters, and under this fit's covariance neither "
+            "are independent. Cluster by one variable, or use method='ar'."
+        )
+    form.check_errors()
+    system, clusters = form.system, form.spec.clusters
+    rows, directions = system.memory("The jackknife score test"), form.columns[system.xy]
+    found = Jackknife.of(system, clusters, "ujive-partial", with_scores=True, sets_aside=True)
+    scores = times(found.scores(directions)[:, 0], rows.weights)
+    if clusters is None:
+        variance = times(scores, rows.counts) @ scores.T
+    else:
+        sums = np.array([np.bincount(clusters.row_codes, times(score, rows.counts)) for score in scores])
+        variance = sums @ sums.T
+
+    # The columns have unit length, so rounding is measured against the instrument's.
+    instrument = found.instruments[0] / form.scale[0]
+    variance /= form.scale[0] ** 2
+    if np.linalg.eigvalsh(variance)[0] * system.nobs < 1e-12 * max(rows.mass @ instrument**2, 1e-10):
+        units = "row" if clusters is None else f"cluster of {clusters.name}"
+        raise UndefinedError(
+            f"The jackknife's scores cancel in every {units}, so they have no variance to test with. The "
+            "instruments need to vary over more of them."
+        )
+    moments = found.products[0] @ directions / form.scale[0]
+    shift = moments[1] / moments[0] * form.scale[1] / form.scale[0] if moments[0] else np.nan
+    return JackknifeScore(
+        moments, variance, float(form.estimate[0] + shift), system.n_instruments - found.system.n_instruments
+    )
