@@ -12,8 +12,9 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from ivformula.algebra.own_blocks import PURPOSE, OwnBlocks, within_units, without_lone
+from ivformula.algebra.own_blocks import OwnBlocks, within_units, without_lone
 from ivformula.algebra.rows import Array, Labels
+from ivformula.algebra.stacked_blocks import PURPOSE
 from ivformula.algebra.system import System
 from ivformula.errors import UndefinedError
 
