@@ -76,7 +76,7 @@ def test_a_number_with_one_label_is_refused_with_a_remedy_that_works(df, labelle
 
 
 def test_other_numbers_with_labels(df, labelled):
-    read = labelled(df, {"age": {66: "refused"}, "b": {0: "never", 3: "always"}, "t": {99: "unknown"}})
+    read = labelled(df, {"age": {66: "refused"}, "b": {0: "never", 3: "always"}})
     for refused in (
         lambda: ivf.iv2sls("y ~ b", read),
         lambda: ivf.iv2sls("y ~ age", read[read.age != "refused"]),
@@ -85,10 +85,17 @@ def test_other_numbers_with_labels(df, labelled):
     ):
         with pytest.raises(errors.DataError, match="convert_categoricals=False"):
             refused()
+    formula = "y ~ C(b) | age | x ~ z1"
+    same_slope(ivf.iv2sls(formula, read).fit(), ivf.iv2sls(formula, df).fit())
+
+
+def test_a_number_whose_label_does_not_occur(df, labelled):
+    read = labelled(df, {"t": {99: "unknown"}})
+    if not (read.t.cat.ordered or read.attrs):
+        pytest.skip("This pandas keeps no sign that SPSS had labels.")
     with pytest.warns(errors.IVWarning, match="t is a categorical of 20 numbers"):
         ivf.iv2sls("y ~ t", read)
-    formula = "y ~ C(t) + C(b) | age | x ~ z1"
-    same_slope(ivf.iv2sls(formula, read).fit(), ivf.iv2sls(formula, df).fit())
+    same_slope(*(ivf.iv2sls("y ~ C(t) | x ~ z1", table).fit() for table in (read, df)))
 
 
 def test_ordinary_categoricals_of_numbers_are_factors(df):

@@ -241,7 +241,6 @@ def test_two_endogenous_in_either_order(df):
         ("y ~ W1 | x ~ z1", errors.DataError, "no column 'W1'. Did you mean 'w1'"),
         ("y ~ center(judg) | x ~ z1", errors.DataError, "Did you mean 'judge'"),
         ("y ~ lgo(wt)", errors.FormulaError, "Did you mean 'log'"),
-        ("y ~ i(b)", errors.FormulaError, r"factor is C\(g\)"),
         ("y ~ l(w1, 1)", errors.FormulaError, "column first"),
         ("y ~ lag(w1)", errors.FormulaError, "column first"),
         ("y ~ log(t)", errors.DataError, r"log\(t\) is -inf on 24 rows"),

@@ -222,7 +222,7 @@ def _for_partitions(recipe: Recipe, schema: Frame) -> Recipe:
         if variable.is_stateful:
             raise needs_all_rows(variable)
         for name, reading in variable.inputs.values():
-            if reading == "number" and pd.api.types.is_string_dtype(schema.column(name).dtype):
+            if reading in ("number", "operand", "compared") and pd.api.types.is_string_dtype(schema.column(name).dtype):
                 raise text_as_numbers(name)
     for factor, variable in variables.items():
         column = schema.column(variable.label) if variable.code is None else None
