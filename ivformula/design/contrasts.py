@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,13 +12,13 @@ import pandas as pd
 from scipy import sparse
 
 from ivformula.algebra.rows import Array, Labels
+from ivformula.data.calls import MAX_COLUMNS
 from ivformula.data.evaluate import Categories, Numbers
 from ivformula.data.variables import Variable
 from ivformula.errors import DataError, FormulaError, TooLargeError, listing
-from ivformula.formula.code import parse_code
-from ivformula.formula.terms import FACTOR_FUNCTIONS, Dummies, level_text
+from ivformula.formula.shorthands import factor_argument
+from ivformula.formula.terms import Dummies, level_text
 
-MAX_COLUMNS = 12_000
 MAX_CONTRAST_LEVELS = 1_000
 
 
@@ -113,7 +112,7 @@ class Encoding:
             return [Ingredient(name) for name in contrast.names]
         coded = set(matrix.indices.tolist()) - {self.reference}
         references = tuple(level for i, level in enumerate(levels) if i not in coded)
-        variable = _factor_name(self.variable)
+        variable = (self.variable.code and factor_argument(self.variable.label)) or self.variable.label
         return [Ingredient(variable, levels[i], levels, references) for i in matrix.indices]
 
     def contrast(self, reduced: bool) -> Contrast:
@@ -121,12 +120,12 @@ class Encoding:
 
     def encode(self, values: Numbers | Categories) -> Array | list[Array]:
         """A factor's codes in terms of `levels`, or a number's columns."""
-        if isinstance(values, Numbers) != (self.levels is None):
-            was, now = ("numeric", "text") if self.levels is None else ("a factor", "numeric")
-            raise DataError(f"{self.variable.label} is {was} in the fitted rows but {now} in others. Give it one type.")
-        if isinstance(values, Numbers):
+        if isinstance(values, Numbers) and self.levels is None:
             return list(values.columns.values())
-        return recode(values.labels, self.levels)
+        if isinstance(values, Categories) and self.levels is not None:
+            return recode(values.labels, self.levels)
+        was, now = ("numeric", "text") if self.levels is None else ("a factor", "numeric")
+        raise DataError(f"{self.variable.label} is {was} in the fitted rows but {now} in others. Give it one type.")
 
 
 def recode(labels: Labels, levels: pd.Index) -> Array:
@@ -138,20 +137,6 @@ def recode(labels: Labels, levels: pd.Index) -> Array:
         unseen = listing(map(repr, labels.levels[place < 0].tolist()))
         raise DataError(f"{labels.name} has levels that the fit did not see: {unseen}. Drop or recode those rows.")
     return place[labels.row_codes]
-
-
-def _factor_name(variable: Variable) -> str:
-    """The f of `C(f, ...)`."""
-    if variable.code is None:
-        return variable.label
-    tree, quoted = parse_code(variable.label)
-    call = tree.body
-    if isinstance(call, ast.Call) and call.args and variable.label.partition("(")[0] in FACTOR_FUNCTIONS:
-        name = ast.unparse(call.args[0])
-        for identifier, column in quoted.items():
-            name = column if name == identifier else name.replace(identifier, f"`{column}`")
-        return name
-    return variable.label
 
 
 def _places(name: str, argument: str, wanted: Sequence[str], texts: Sequence[str]) -> list[int]:

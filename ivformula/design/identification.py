@@ -139,11 +139,13 @@ def check_identified(design: Design, hint: str = "") -> None:
     if not system.n_regressors:
         raise IdentificationError(f"The model has no regressor. {describe_dropped(design)}".strip())
     if system.n_instruments < system.n_endogenous:
+        if design.coding.reference_columns.keys() & set(system.stored[system.x].tolist()):
+            hint += " The reference level stays in, as nothing spans it; i(year, x, ref=2000) always leaves it out."
         raise IdentificationError(
             f"The model is under-identified: {counted(system.n_endogenous, 'endogenous regressor')} "
             f"({listing(design.endogenous)}) but {counted(system.n_instruments, 'excluded instrument')} "
             f"({listing(design.instruments)}). Add instruments, or move regressors to the controls. "
-            f"{describe_dropped(design)}{hint}".strip()
+            f"{(describe_dropped(design) + hint).strip()}".strip()
         )
     if system.n_endogenous:
         _check_first_stage(design)

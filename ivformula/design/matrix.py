@@ -14,9 +14,10 @@ from scipy.sparse import csr_matrix, hstack
 
 from ivformula.algebra.linalg import check_memory
 from ivformula.algebra.rows import Array
+from ivformula.data.calls import MAX_COLUMNS
 from ivformula.data.evaluate import check_finite
 from ivformula.design import overlap
-from ivformula.design.contrasts import MAX_COLUMNS, Contrast, Encoding, Ingredient
+from ivformula.design.contrasts import Contrast, Encoding, Ingredient
 from ivformula.errors import TooLargeError
 from ivformula.formula.dialects import IVFormula
 from ivformula.formula.terms import Factor, Term
@@ -103,7 +104,7 @@ class Coding:
         found: dict[int, tuple[Ingredient, ...]] = {}
         for piece in self.pieces:
             combinations = _combinations([of_factor(*factor) for factor in piece.factors])
-            found |= dict(itertools.zip_longest(piece.columns, combinations[: piece.width], fillvalue=()))
+            found |= zip(piece.columns, combinations if piece.factors else [()] * piece.width, strict=True)
         return [found[column] for column in sorted(found)]
 
     @functools.cached_property
@@ -165,8 +166,8 @@ class Coding:
                     stride, start = stride * len(contrast.names), 0
             [data[:, k]] = _products(piece.term, [[value] for value in values])
             indices[:, k] = functools.reduce(np.add, columns)
-        pointers = np.arange(0, data.size + 1, len(pieces), dtype=np.int32 if data.size < 2**31 else np.int64)
-        matrix = csr_matrix((data.ravel(), indices.ravel(), pointers), (size, sum(piece.width for piece in pieces)))
+        pointers, width = np.arange(size + 1) * len(pieces), sum(piece.width for piece in pieces)
+        matrix = csr_matrix((data.ravel(), indices.ravel(), pointers), (size, width))
         matrix.eliminate_zeros()
         return matrix
 

@@ -28,5 +28,5 @@ def settle(system: System, coding: Coding) -> System:
         wanted[system.x] = ~is_reference[system.x]
         wanted[regressors[independent]] = True
     place = {column: i for i, column in enumerate(column for piece in coding.pieces for column in piece.columns)}
-    columns = np.array(sorted(np.flatnonzero(wanted), key=lambda i: place[system.stored[i]]))
+    columns = np.array(sorted(np.flatnonzero(wanted), key=lambda i: place[int(system.stored[i])]))
     return replace(system.keeping(columns), r=linalg.triangle(system.r[:, columns]))

@@ -12,12 +12,17 @@ from typing import NoReturn
 import numpy as np
 
 from ivformula.errors import FormulaError
-from ivformula.formula.code import parse_code
+from ivformula.formula.code import parse_code, spell
 from ivformula.formula.dialects import IVFormula
-from ivformula.formula.terms import FACTOR_FUNCTIONS, SEVERAL_MODELS, Dummies, Factor, Term, level_text, several_models
+from ivformula.formula.terms import SEVERAL_MODELS, Dummies, Factor, Term, level_text, several_models
 
 _STATA_FACTOR = re.compile(r"i(?:b(\d+))?\.(.+)")
+_NAME = re.compile(r"[\w.]+|`[^`]*`")
+_FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "relevel")
 _ARGUMENTS = ("factor_var", "var", "ref", "keep", "bin", "ref2", "keep2", "bin2")
+# What the levels in ref= and keep= can be written with, besides the caller's names.
+_VALUES = {"TRUE": True, "FALSE": False, "NULL": None, "Inf": math.inf, "inf": math.inf, "np": np}
+_FUNCTIONS: dict[str, object] = {"c": lambda *values: values, "_range_": lambda a, b: range(min(a, b), max(a, b) + 1)}
 
 
 def resolve(formula: IVFormula, scope: Mapping[str, object], columns: Container[str]) -> IVFormula:
@@ -37,10 +42,11 @@ def resolve(formula: IVFormula, scope: Mapping[str, object], columns: Container[
         return formula
 
     def rewritten(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-        return tuple(
-            Term(tuple(dict.fromkeys(part for f in term.factors for part in meanings.get(f, (f,)))), label=str(term))
-            for term in terms
-        )
+        found = []
+        for term in terms:
+            factors = dict.fromkeys(part for factor in term.factors for part in meanings.get(factor, (factor,)))
+            found.append(Term(tuple(factors), label=str(term)))
+        return tuple(dict.fromkeys(found))
 
     return replace(
         formula,
@@ -48,6 +54,21 @@ def resolve(formula: IVFormula, scope: Mapping[str, object], columns: Container[
         endogenous=rewritten(formula.endogenous),
         instruments=rewritten(formula.instruments),
     )
+
+
+def factor_argument(code: str) -> str | None:
+    """The f of `C(f, ...)`, or of another spelling of it."""
+    if code.partition("(")[0] not in _FACTOR_FUNCTIONS:
+        return None
+    tree, quoted = parse_code(code)
+    call = tree.body
+    if isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and call.args:
+        return _bare(spell(call.args[0], quoted))
+    return None
+
+
+def _bare(source: str) -> str:
+    return source.strip("`") if _NAME.fullmatch(source) else source
 
 
 class _Call:
@@ -72,50 +93,33 @@ class _Call:
             self.arguments["ref"] = self.arguments.pop("var")
 
     def factors(self) -> tuple[Factor, ...]:
-        first, second = self.arguments["factor_var"], self.arguments.get("var")
+        first = self._dummies(spell(self.arguments["factor_var"], self.quoted), "ref", "keep")
         selects_second = bool({"ref2", "keep2"} & set(self.arguments))
-        if second is None:
+        if "var" not in self.arguments:
             if selects_second:
                 self._refuse("ref2 and keep2 need a second factor")
-            return (self._dummies(first, "ref", "keep"),)
-        source = self._source(second)
+            return (first,)
+        source = spell(self.arguments["var"], self.quoted)
         if source.startswith("i.") and source not in self.columns:
-            tree, quoted = parse_code(source[2:])
-            other = self._dummies(tree.body, "ref2", "keep2", quoted)
-        elif selects_second:
-            other = self._dummies(second, "ref2", "keep2")
-        else:
-            name = self._name(second)
-            other = Factor(name or source, name is None, Dummies(name or source))
-        return self._dummies(first, "ref", "keep"), other
+            return first, self._dummies(source[2:], "ref2", "keep2")
+        if selects_second:
+            return first, self._dummies(source, "ref2", "keep2")
+        # A number stays one; text and categoricals get a column for each level.
+        return first, Factor(_bare(source), not _NAME.fullmatch(source), Dummies(_bare(source)))
 
-    def _dummies(self, node: ast.expr, ref: str, keep: str, quoted: Mapping[str, str] | None = None) -> Factor:
-        source = self._source(node, quoted)
-        name = self._name(node, quoted) or source
-        dummies = Dummies(name, self._levels(ref) or (), self._levels(keep), is_fixed=len(self.arguments) > 1)
-        is_factor = isinstance(node, ast.Call) and source.partition("(")[0] in FACTOR_FUNCTIONS
-        return Factor(source if is_factor else f"C({source})", True, dummies)
-
-    def _source(self, node: ast.expr, quoted: Mapping[str, str] | None = None) -> str:
-        names = self.quoted if quoted is None else quoted
-        return re.sub(r"\w+", lambda word: f"`{names[word[0]]}`" if word[0] in names else word[0], ast.unparse(node))
-
-    def _name(self, node: ast.expr, quoted: Mapping[str, str] | None = None) -> str | None:
-        """The column that an argument names, if it is no more than a name."""
-        source = self._source(node, quoted)
-        return source.strip("`") if re.fullmatch(r"[\w.]+|`[^`]*`", source) else None
+    def _dummies(self, source: str, ref: str, keep: str) -> Factor:
+        dummies = Dummies(_bare(source), self._levels(ref) or (), self._levels(keep), len(self.arguments) > 1)
+        return Factor(source if factor_argument(source) else f"C({source})", True, dummies)
 
     def _levels(self, argument: str) -> tuple[str, ...] | None:
         if argument not in self.arguments:
             return None
         node = self.arguments[argument]
-        spellings = {"TRUE": True, "FALSE": False, "NULL": None, "Inf": math.inf, "inf": math.inf, "np": np}
+        called = {ast.unparse(call.func) for call in ast.walk(node) if isinstance(call, ast.Call)}
+        used = {name.id for name in ast.walk(node) if isinstance(name, ast.Name)}
+        names = _VALUES | {name: self.scope[name] for name in used if name in self.scope}
         try:
-            used = {name.id for name in ast.walk(node) if isinstance(name, ast.Name)}
-            names = spellings | {name: self.scope[name] for name in used if name in self.scope}
-            if any(isinstance(call, ast.Call) and ast.unparse(call.func) == "c" for call in ast.walk(node)):
-                names["c"] = lambda *values: values
-            value = eval(ast.unparse(node), names)
+            value = eval(ast.unparse(node), names | {name: _FUNCTIONS[name] for name in called & set(_FUNCTIONS)})
         except Exception as error:
             self._refuse(f"{argument} takes levels, such as 2000, 'north' or c(-1, 0), but {error}")
         return None if value is None else tuple(map(level_text, _flattened(value)))
@@ -129,7 +133,7 @@ class _Call:
 
 def _is_value(node: ast.expr) -> bool:
     if isinstance(node, ast.Call):
-        return ast.unparse(node.func) in ("c", "range")
+        return ast.unparse(node.func) in ("c", "range", "_range_")
     return isinstance(node.operand if isinstance(node, ast.UnaryOp) else node, ast.Constant | ast.List | ast.Tuple)
 
 

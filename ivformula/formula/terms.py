@@ -15,7 +15,6 @@ from ivformula.formula.code import normalise
 from ivformula.formula.expansion import MAX_INTERACTION, Expansion
 from ivformula.formula.scanner import Span
 
-FACTOR_FUNCTIONS = frozenset({"C", "factor", "as.factor", "relevel"})
 # fixest's functions that stand for several models.
 SEVERAL_MODELS = frozenset({"sw", "sw0", "csw", "csw0", "mvsw", "c", "cbind"})
 
@@ -99,7 +98,7 @@ def parse_part(span: Span, *, effects: bool = False, dot: tuple[Term, ...] = ())
 
 def level_text(level: object) -> str:
     """A level as `i()` spells it: whole numbers without a decimal point, and dates without midnight."""
-    if isinstance(level, float | np.floating) and abs(level) < 1e16 and level % 1 == 0:
+    if isinstance(level, float | np.floating) and float(level).is_integer() and abs(int(level)) < 10**16:
         return str(int(level))
     return str(level).removesuffix(" 00:00:00") if isinstance(level, datetime.datetime) else str(level)
 
