@@ -188,7 +188,7 @@ def _on_combination(system: System, regression: SparseRegression, instrument: Ar
 
 
 def _on_sum(system: System, regression: SparseRegression) -> str:
-    """Borusyak, Hull and Jaravel (2022): unless the shares' sum is controlled for, the shocks' mean is an instrument."""
+    """Without the shares' sum as a control, the shocks' mean identifies too (Borusyak, Hull and Jaravel 2022)."""
     total, mass = regression.matrix @ np.ones(len(regression.gram)), regression.mass
     rest = total - system.project(total[None], system.n_exogenous - 1, _PURPOSE)[0]
     if mass @ rest**2 <= _UNCONTROLLED**2 * (mass @ total**2):
