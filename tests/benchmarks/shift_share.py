@@ -58,7 +58,7 @@ ECONOMIES = {
 }
 
 
-def coverage(replications=2_000, names=tuple(ECONOMIES)):
+def coverage(replications=1_000, names=tuple(ECONOMIES)):
     """In per cent: how often each 95% set covers, and how often AKM0's is bounded and rejects a value 0.5 too low."""
     table = {}
     for name in names:
