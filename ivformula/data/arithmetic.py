@@ -29,15 +29,20 @@ class Integers(pd.Series):
     def _constructor(self) -> type[Integers]:
         return Integers
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **kwargs: Any) -> Any:
-        if method == "__call__" and ufunc in _OVERFLOWING and not _fits(ufunc, inputs):
-            return ufunc(*(x.astype(float) if isinstance(x, Integers) else x for x in inputs), **kwargs)
-        return super().__array_ufunc__(ufunc, method, *inputs, **kwargs)
+
+def _guarded_ufunc(self: pd.Series, ufunc: Any, method: Any, *inputs: Any, **kwargs: Any) -> Any:
+    if method == "__call__" and ufunc in _OVERFLOWING and not _fits(ufunc, inputs):
+        return ufunc(*(x.astype(float) if isinstance(x, Integers) else x for x in inputs), **kwargs)
+    return pd.Series.__array_ufunc__(self, ufunc, method, *inputs, **kwargs)
 
 
-for _name, _ufunc in {"add": np.add, "sub": np.subtract, "mul": np.multiply, "pow": np.power}.items():
-    for _method in (_name, f"__{_name}__", f"r{_name}", f"__r{_name}__"):
-        setattr(Integers, _method, _guarded(_method, _ufunc, is_reflected=_method.strip("_") != _name))
+_GUARDS: dict[str, Callable[..., Any]] = {
+    method: _guarded(method, ufunc, is_reflected=method.strip("_") != name)
+    for name, ufunc in {"add": np.add, "sub": np.subtract, "mul": np.multiply, "pow": np.power}.items()
+    for method in (name, f"__{name}__", f"r{name}", f"__r{name}__")
+}
+for _name, _method in {**_GUARDS, "__array_ufunc__": _guarded_ufunc}.items():
+    setattr(Integers, _name, _method)
 
 
 def _fits(ufunc: np.ufunc, operands: tuple[Any, ...]) -> bool:

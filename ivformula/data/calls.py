@@ -61,7 +61,7 @@ class Run:
     def _call(self, key: str, on_columns: bool, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         if self.reuses_constants and key in self.constants:
             return copy.copy(self.constants[key])
-        if not self.reuses_constants and any(function is functions()[name] for name in BASES):
+        if not (self.reuses_constants or self.state.get(key)) and any(function is functions()[name] for name in BASES):
             self._check_basis(*args[1:2], kwargs.get("df"), kwargs.get("degree"), np.size(kwargs.get("knots", ())))
         if formulaic_internals.is_stateful(function):
             return formulaic_internals.call_with_state(function, self.state.setdefault(key, {}), *args, **kwargs)
@@ -92,6 +92,7 @@ class Run:
                 f"{self.label} would make {columns:,.0f} columns; the limit is {MAX_COLUMNS:,}, and the "
                 f"{self.size:,} rows. Ask for fewer columns."
             )
+        check_memory(3 * (self.size + columns) * columns, self.label, "Ask for fewer columns.")
 
 
 def is_plainly_row_by_row(code: str, scope: Mapping[str, Any]) -> bool:
@@ -123,7 +124,9 @@ def _called(code: str) -> frozenset[str] | None:
 
 @lru_cache(maxsize=1024)
 def _compiled(code: str) -> CodeType:
-    return compile(ast.fix_missing_locations(_Watcher().visit(ast.parse(code, mode="eval"))), "<term>", "eval")
+    tree = ast.parse(code, mode="eval")
+    _Watcher().visit(tree)
+    return compile(ast.fix_missing_locations(tree), "<term>", "eval")
 
 
 class _Watcher(ast.NodeTransformer):

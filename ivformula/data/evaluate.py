@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -12,21 +11,18 @@ import numpy as np
 import pandas as pd
 
 from ivformula.algebra.rows import Array, Labels
-from ivformula.data import arithmetic, calls, other_rows
+from ivformula.data import arithmetic
 from ivformula.data import values as read
+from ivformula.data.compute import Computation
 from ivformula.data.formulaic_internals import unwrapped
 from ivformula.data.frame import Frame, take
 from ivformula.data.functions import Categorised
 from ivformula.data.panel import Timeline
-from ivformula.data.variables import Input, Shift, Variable
-from ivformula.errors import DataError, FormulaError, TooLargeError, UndefinedError, counted, listing
+from ivformula.data.readings import Input, read_column
+from ivformula.data.variables import Shift, Variable
+from ivformula.errors import DataError, FormulaError, TooLargeError, counted, listing
 
 MAX_REPEATED_ROWS = 20_000_000
-
-# Keys of a variable's state: the constants that its calls gave, and the rows that it is valid on. The latter is None
-# for any rows, and otherwise the digest of the only ones.
-_CONSTANTS, _VALID_ON = "(constants)", "(valid on)"
-_MEANS_BYTES = re.compile(r"""\bb['"]|decode""")
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +89,7 @@ class _Loader:
                 held[name], missing[name] = self._shifted(name, shifts[name], positions)
             else:
                 held[name] = take(self.frame.column(name), positions)
-        values = {(name, reading): _read(held[name], name, reading) for name, reading in wanted}
+        values = {(name, reading): read_column(held[name], name, reading) for name, reading in wanted}
         finite = frozenset(key for key, column in values.items() if _is_finite(column))
         for (name, reading), column in values.items():
             # A NaN that a lagged term computes is a fault of that term, and no missing value.
@@ -151,40 +147,7 @@ def _rows_of(series: pd.Series, rows: Array) -> pd.Series:
 def _is_finite(column: read.Values) -> bool:
     if not isinstance(column, np.ndarray):
         return False
-    return column.dtype.kind != "f" or (read.all_finite(column) if column.itemsize == 8 else np.isfinite(column).all())
-
-
-def _read(series: pd.Series, name: str, reading: str) -> read.Values:
-    if reading == "term":
-        return read.numbers_or_labels(series, name)
-    if reading == "labels":
-        return read.as_labels(series, name)
-    if reading in ("number", "as is"):
-        numbers = read.try_numbers(series, name) if reading == "number" or read.is_numeric(series) else None
-        return series if numbers is None else numbers
-    if isinstance(series.dtype, pd.CategoricalDtype) and reading != "typed":
-        categories = series.dtype.categories
-        if reading == "compared" and series.dtype.ordered and not _increase(categories):
-            return series
-        if categories.dtype.kind in "iuf":
-            series = series.astype(pd.array(categories.to_numpy()).dtype)
-    if series.dtype == object and (kind := pd.api.types.infer_dtype(series)) in ("integer", "boolean", "floating"):
-        series = series.astype(float) if kind == "floating" else series.convert_dtypes()
-    if read.is_numeric(series):
-        dtype = getattr(series.dtype, "numpy_dtype", getattr(series.dtype, "subtype", series.dtype))
-        if isinstance(series.dtype, np.dtype):
-            return series.to_numpy()
-        if dtype.kind == "f":
-            return series.to_numpy(dtype, na_value=np.nan)
-        if dtype.kind in "biu":
-            return series if series.hasnans else series.to_numpy(dtype)
-    numbers = read.try_numbers(series, name) if reading != "typed" or read.is_numeric(series) else None
-    return series if numbers is None else numbers
-
-
-def _increase(categories: pd.Index) -> bool:
-    """Whether categories stand in the order of the numbers that they spell, if they spell any."""
-    return pd.Series(pd.to_numeric(categories, errors="coerce")).dropna().is_monotonic_increasing
+    return read.all_finite(column) if column.dtype == np.float64 else bool(np.isfinite(column).all())
 
 
 def evaluate(variable: Variable, inputs: Inputs, counts: Array | None = None) -> Numbers | Categories:
@@ -199,8 +162,8 @@ def evaluate(variable: Variable, inputs: Inputs, counts: Array | None = None) ->
     if counts is not None and variable.is_stateful and not variable.state:
         if counts.sum() > MAX_REPEATED_ROWS:
             raise TooLargeError(f"{variable.label} would need {counts.sum():,.0f} repeated rows. Make it a column.")
-        repeated = inputs.select(np.repeat(np.arange(inputs.size), counts.astype(int)))
-        _run(variable, repeated, calls.Run(variable.label, repeated.size, variable.state))
+        repeated = np.repeat(np.arange(inputs.size), counts.astype(int))
+        Computation(variable, inputs.values, inputs.size).on(repeated).teach_transforms()
     result = _computed(variable, inputs)
     if not isinstance(result, Categorised):
         interpreted = _interpret(result, variable.label, inputs.size)
@@ -233,61 +196,8 @@ def check_finite(name: str, values: Array) -> None:
 
 
 def _computed(variable: Variable, inputs: Inputs) -> Any:
-    """What a variable's code returns. On the sample, it also learns what new rows will need."""
-    label, state, size = variable.label, variable.state, inputs.size
-    if calls.is_plainly_row_by_row(variable.code or "", variable.scope):
-        return _run(variable, inputs, calls.Run(label, size, state, reuses_constants=inputs.new))
-    own = [inputs.values[key] for key in variable.inputs.values()]
-    if inputs.new and _VALID_ON in state:
-        if state[_VALID_ON] is not None and state[_VALID_ON] != other_rows.digest(own):
-            raise _not_for_new_rows(label)
-        return _run(variable, inputs, calls.Run(label, size, state, state[_CONSTANTS], reuses_constants=True))
-
-    run = calls.Run(label, size, state)
-    result = _run(variable, inputs, run)
-    # Results saved before constants were kept have none, so their terms must do without.
-    constants = {} if inputs.new else run.constants
-    only_own = replace(inputs, values={key: inputs.values[key] for key in variable.inputs.values()})
-
-    def on_rows(rows: Array) -> Any:
-        return _run(variable, only_own.select(rows), calls.Run(label, len(rows), state, constants, True))
-
-    if not _has_rows(result, size):
-        return result
-    is_own_row = state.get(_VALID_ON, "") is None or not other_rows.looks_at_other_rows(on_rows, result, own)
-    if not inputs.new:
-        state.update({_CONSTANTS: constants, _VALID_ON: None if is_own_row else other_rows.digest(own)})
-    elif not is_own_row or run.constants:
-        raise _not_for_new_rows(label)
-    return result
-
-
-def _has_rows(result: Any, size: int) -> bool:
-    data = result.data if isinstance(result, Categorised) else result
-    first = next(iter(data.values()), None) if isinstance(data, Mapping) else data
-    return isinstance(data, Labels) or (np.shape(first)[:1] == (size,) and np.size(first) > 0 and np.ndim(first) <= 2)
-
-
-def _not_for_new_rows(label: str) -> UndefinedError:
-    return UndefinedError(
-        f"{label} depends on other rows than its own, so on new rows it would mean something else than in the fit. "
-        "Make it a column of both tables, and fit again."
-    )
-
-
-def _run(variable: Variable, inputs: Inputs, run: calls.Run) -> Any:
-    code, names = variable.code or "", dict(variable.scope)
-    keeps_bytes = _MEANS_BYTES.search(code) or any(map(callable, names.values()))
-    for identifier, key in variable.inputs.items():
-        values = inputs.values[key]
-        if not isinstance(values, Labels):
-            # A copy, because the caller's function may write to its argument.
-            values = pd.Series(values, copy=True)
-            values.index = pd.RangeIndex(len(values))
-            if key[1] not in ("number", "as is"):
-                values = arithmetic.widened(values if keeps_bytes else read.decoded(values))
-        names[identifier] = values
-    return run.result(code, names)
+    computation = Computation(variable, inputs.values, inputs.size)
+    return computation.on_new_rows() if inputs.new else computation.on_sample()
 
 
 def _one_variable(variable: Variable, inputs: Inputs) -> pd.Series:

@@ -126,9 +126,8 @@ def _length(value: object) -> int:
     if isinstance(value, list | set | frozenset | tuple) or type(value) is dict:
         return len(value)
     library = type(value).__module__.partition(".")[0]
-    if library in ("numpy", "pandas", "polars", "pyarrow", "scipy"):
-        return max(getattr(value, "shape", None) or (0,))
-    return 0
+    shape = getattr(value, "shape", ()) if library in ("numpy", "pandas", "polars", "pyarrow", "scipy") else ()
+    return max(shape, default=0) if isinstance(shape, tuple) else 0
 
 
 def capture(eval_env: Any, depth: int) -> Mapping[str, Any]:

@@ -9,30 +9,21 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivformula.data import calls
-from ivformula.data import values as read
 from ivformula.data.frame import Frame, library_of
-from ivformula.data.functions import ADVICE, CONSTANTS, FACTORS, RESERVED, SMOOTH, functions
+from ivformula.data.functions import ADVICE, CONSTANTS, RESERVED, functions
 from ivformula.data.panel import Panel, Timeline
+from ivformula.data.readings import Input, Reading, Uses
 from ivformula.data.scope import ScopeWithoutRows, is_own
 from ivformula.errors import DataError, FormulaError, UndefinedError, suggestion
 from ivformula.formula.code import dotted, parse_code, spell
 from ivformula.formula.lags import LONG_PREFIX, OPERATORS, is_stata_operator, spell_lags
 from ivformula.formula.terms import Factor
-
-# How a column is read. As a bare "term" or as a grouping's "labels" it is final. For code it stays "typed" as it is,
-# except that text and categoricals which spell numbers become numbers in an "operand", and where "compared" with a
-# number unless their order is another. "number" and "as is" are "operand" and "typed" with all numbers as float64.
-Reading = Literal["term", "labels", "typed", "operand", "compared", "number", "as is"]
-Input = tuple[str, Reading]
-
-_SMOOTH_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.UAdd, ast.USub)
-_PASSING = ("I", "ifelse", "np.where", "np.column_stack")
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +130,11 @@ class Binder:
         self.frame.check(name)
 
     @cached_property
+    def spellings(self) -> dict[str, str]:
+        """Python normalises identifiers, so that a micro sign arrives as a Greek mu."""
+        return {unicodedata.normalize("NFKC", name): name for name in self.frame.keys}
+
+    @cached_property
     def calendar(self) -> pd.Series:
         return pd.Series(dtype=float) if self.timeline is None else self.timeline.calendar()
 
@@ -153,11 +149,9 @@ class _Rewriter(ast.NodeTransformer):
         }
         self.parents = {child: node for node in ast.walk(tree) for child in ast.iter_child_nodes(node)}
         # Settled before the tree changes.
-        self.uses = _Uses(self.parents, binder, quoted)
+        self.uses = Uses(self.parents, quoted, binder.frame, binder.scope)
         self.casts = {node: self.uses.cast(node) for node in self.parents if isinstance(node, ast.expr)}
         self.readings = {node: self.uses.reading(node) for node in self.casts}
-        # Python normalises identifiers, so that a micro sign arrives as a Greek mu.
-        self.spellings = {unicodedata.normalize("NFKC", name): name for name in binder.frame.keys}
         self.inputs: dict[str, Input] = {}
         self.scope: dict[str, Any] = {}
         self.shifts: dict[str, Shift] = {}
@@ -175,7 +169,7 @@ class _Rewriter(ast.NodeTransformer):
             return self._column(self.quoted[node.id], node)
         is_called = isinstance(parent, ast.Call) and parent.func is node
         is_module = isinstance(parent, ast.Attribute) and node.id == "np" and hasattr(np, parent.attr)
-        name = node.id if node.id in self.binder.frame.keys else self.spellings.get(node.id, dotted(node.id))
+        name = node.id if node.id in self.binder.frame.keys else self.binder.spellings.get(node.id, dotted(node.id))
         if not (is_called or is_module) and self.binder.is_column(name):
             return self._column(name, node)
         value = None if node.id in RESERVED else self.binder.scope.get(node.id)
@@ -252,91 +246,3 @@ class _Rewriter(ast.NodeTransformer):
             reading = "operand" if self.reading == "term" and name not in self.shifts else self.reading
         self.inputs[identifier] = (name, reading)
         return ast.Name(identifier, ast.Load())
-
-
-@dataclass(frozen=True, eq=False)
-class _Uses:
-    """What a value's place in a term asks of its type."""
-
-    parents: dict[ast.AST, ast.AST]
-    binder: Binder
-    quoted: dict[str, str]
-
-    def function(self, node: ast.AST) -> str:
-        """The name of the built-in or numpy function that a node calls; empty for all else."""
-        name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
-        if name.startswith("np.") or name in RESERVED:
-            return name
-        is_built_in = name in functions() or name in ("abs", "pow")
-        return name if is_built_in and not callable(self.binder.scope.get(name)) else ""
-
-    def cast(self, node: ast.expr) -> str | None:
-        """The function of `arithmetic` that a value goes through, if any."""
-        parent = self.parents[node]
-        if isinstance(node, ast.Constant) or self._is_called(node):
-            return None
-        if isinstance(getattr(parent, "op", None), ast.BitAnd | ast.BitOr | ast.Invert):
-            is_mask = any(type(getattr(other, "value", None)) is int for other in ast.iter_child_nodes(parent))
-            return "_truth_" if is_mask else "_logical_"
-        is_operand = isinstance(parent, ast.BinOp | ast.UnaryOp)
-        if self._is_smooth_step(node) and self._is_regressor(parent):
-            return "_real_"
-        return "_exact_" if is_operand or (self._is_smooth_step(node) and isinstance(parent, ast.Call)) else None
-
-    def reading(self, node: ast.expr) -> Reading:
-        parent = self.parents[node]
-        function = self.function(parent)
-        if function in FACTORS:
-            return "labels" if isinstance(parent, ast.Call) and parent.args[:1] == [node] else "typed"
-        if isinstance(parent, ast.Compare):
-            others = [side for side in (parent.left, *parent.comparators) if side is not node]
-            return "compared" if all(map(self._is_number, others)) else "typed"
-        if isinstance(parent, ast.BinOp) and isinstance(parent.op, ast.Add):
-            other = parent.right if parent.left is node else parent.left
-            is_sum = self._is_number(other) or (self._is_regressor(parent) and not _has_text(parent))
-            return "operand" if is_sum else "typed"
-        if isinstance(parent, ast.BinOp | ast.UnaryOp):
-            return "operand"
-        takes_any = not function or function.startswith(("as_dot_", "_in_", "np.char.", "np.strings.", "np.isin"))
-        return "typed" if takes_any or (_has_text(parent) and not self._is_smooth_step(node)) else "operand"
-
-    def _is_called(self, node: ast.AST) -> bool:
-        return getattr(self.parents[node], "func", None) is node
-
-    def _is_smooth_step(self, node: ast.AST) -> bool:
-        """Whether a value is an operand, the first argument or the owner of an operation without jumps."""
-        parent = self.parents[node]
-        if isinstance(parent, ast.BinOp | ast.UnaryOp):
-            return isinstance(parent.op, _SMOOTH_OPERATORS)
-        if isinstance(parent, ast.Attribute):
-            return parent.attr in SMOOTH and self._is_called(parent) and getattr(node, "id", "") != "np"
-        name = self.function(parent).removeprefix("np.")
-        if not isinstance(parent, ast.Call) or name not in SMOOTH:
-            return False
-        takes_several = name in ("pmin", "pmax", "polyval") or isinstance(getattr(np, name, None), np.ufunc)
-        return node in parent.args[: None if takes_several else 1]
-
-    def _is_regressor(self, node: ast.AST) -> bool:
-        """Whether only steps without jumps lie between a value and the term's result."""
-        parent = self.parents[node]
-        if isinstance(parent, ast.Expression):
-            return True
-        passes = self.function(parent) in _PASSING or isinstance(parent, ast.List | ast.Tuple) or self._is_called(node)
-        return (passes or self._is_smooth_step(node)) and self._is_regressor(parent)
-
-    def _is_number(self, node: ast.expr) -> bool:
-        """Whether a value is known to be numeric, so that text beside it must be meant as numbers."""
-        if isinstance(node, ast.Constant):
-            return isinstance(node.value, int | float)
-        if isinstance(node, ast.Name):
-            name = self.quoted.get(node.id, node.id)
-            if name in self.binder.frame.keys:
-                return read.is_numeric(self.binder.frame.column(name))
-            return np.asarray(self.binder.scope.get(name, CONSTANTS.get(name))).dtype.kind in "biuf"
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-            return self._is_number(node.left) or self._is_number(node.right)
-        return isinstance(node, ast.BinOp | ast.UnaryOp) or self.function(node).removeprefix("np.") in SMOOTH
-
-
-def _has_text(node: ast.AST) -> bool:
-    return any(isinstance(getattr(part, "value", None), str) for part in ast.walk(node))

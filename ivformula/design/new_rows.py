@@ -117,7 +117,7 @@ def _by_position(exog: Any) -> Array:
     if _is_table(exog):
         table = exog if isinstance(exog, pd.DataFrame) else Frame.of(exog).to_pandas()
         return table.to_numpy(dtype=float, na_value=np.nan)
-    return np.asarray(exog.toarray() if sparse.issparse(exog) else exog, dtype=float)
+    return np.asarray(exog.toarray() if library_of(exog) == "scipy" else exog, dtype=float)
 
 
 def _is_table(data: Any) -> bool:

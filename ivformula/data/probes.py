@@ -1,4 +1,4 @@
-"""Find out whether a term looks at other rows than its own, as a rank or a group's mean does."""
+"""Learn what code does by trying it on a few rows."""
 
 from __future__ import annotations
 
@@ -17,13 +17,14 @@ from ivformula.errors import IVError
 _MOST_COLUMNS_TRIED = 3
 
 
-def looks_at_other_rows(compute: Callable[[Array], Any], result: Any, inputs: Iterable[Values]) -> bool:
+def looks_at_other_rows(compute: Callable[[Array], Any], result: Any, inputs: Iterable[Values], size: int) -> bool:
     """Whether a term comes out differently on a few rows apart than it did in `result`, on all of them.
 
     `compute` gives it on the rows at some positions. Those tried hold the extremes of the term and of its inputs.
     """
     whole = _columns(result)
-    size = len(whole[0])
+    if not whole or any(len(column) != size for column in whole):
+        return True
     tried = [*whole[:_MOST_COLUMNS_TRIED], *(_columns(v)[0] for v in list(inputs)[:_MOST_COLUMNS_TRIED])]
     picks = np.unique([size // 3, size - 1, *(row for column in tried for row in _extremes(column))])
     # Each row goes twice, as some functions take a single row for a scalar.
@@ -32,9 +33,32 @@ def looks_at_other_rows(compute: Callable[[Array], Any], result: Any, inputs: It
             found = _columns(compute(rows))
         except (IVError, ValueError):
             return True
-        if len(found) != len(whole) or not all(_agree(a, b, rows) for a, b in zip(found, whole, strict=True)):
+        if not _agree(found, whole, rows):
             return True
     return False
+
+
+def overflows(compute: Callable[[type | None, Array], Any], integers: list[Array]) -> bool:
+    """Whether a term overflows where `Integers` cannot see it, as in an own function of `np.asarray(x)`.
+
+    `compute` gives it on some rows, with its integers as they are or as another type. Floats do not overflow, but
+    are also spelled differently; Python's own integers tell the two apart.
+    """
+    if not integers or max(np.abs(column).max(initial=0) for column in integers) > 2**53 or not len(integers[0]):
+        return False
+    rows = np.array([row for column in integers for row in (column.argmin(), column.argmax())])
+
+    def attempt(dtype: type | None) -> list[pd.Series] | None:
+        try:
+            return [column.infer_objects() for column in _columns(compute(dtype, rows))]
+        except (IVError, ValueError):
+            return None
+
+    def differs(other: list[pd.Series] | None) -> bool:
+        return other is None or given is None or not _agree(other, given, np.arange(len(rows)))
+
+    given, as_floats = attempt(None), attempt(float)
+    return given is not None and as_floats is not None and differs(as_floats) and differs(attempt(object))
 
 
 def digest(inputs: Iterable[Values]) -> str:
@@ -51,7 +75,9 @@ def _columns(result: Any) -> list[pd.Series]:
         return [pd.Series(result.levels.take(result.row_codes))]
     if isinstance(result, Mapping | pd.DataFrame):
         return [pd.Series(column) for key, column in result.items() if not str(key).startswith("__")]
-    return [pd.Series(column) for column in result.T] if np.ndim(result) == 2 else [pd.Series(result)]
+    if np.ndim(result) == 2:
+        return [pd.Series(column) for column in np.asarray(result).T]
+    return [pd.Series(result)] if np.ndim(result) == 1 else []
 
 
 def _extremes(column: pd.Series) -> tuple[int, int]:
@@ -59,7 +85,14 @@ def _extremes(column: pd.Series) -> tuple[int, int]:
     return int(values.argmin()), int(values.argmax())
 
 
-def _agree(found: pd.Series, whole: pd.Series, rows: Array) -> bool:
+def _agree(found: list[pd.Series], whole: list[pd.Series], rows: Array) -> bool:
+    """Whether columns equal others on some of their rows."""
+    if len(found) != len(whole) or any(len(column) <= rows.max() for column in whole):
+        return False
+    return all(_is_same(a, b, rows) for a, b in zip(found, whole, strict=True))
+
+
+def _is_same(found: pd.Series, whole: pd.Series, rows: Array) -> bool:
     expected = whole.iloc[rows]
     if len(found) != len(rows) or not (found.dtype.kind == "f" or expected.dtype.kind == "f"):
         return found.tolist() == expected.tolist()

@@ -1,1 +1,0 @@
-"""What follows for the estimate if the instruments are not quite valid."""

@@ -1,0 +1,112 @@
+"""Terms pasted from R mean what they mean there, or the error gives our spelling. Listed values are R's."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ivformula as ivf
+from ivformula import errors
+from ivformula.formula.code import normalise
+from tests.samples import close
+
+
+def columns(term, data):
+    return ivf.iv2sls(f"y ~ 0 + {term}", data, eval_env={}).exog
+
+
+@pytest.mark.parametrize(
+    ("code", "in_r"),
+    [
+        ("a == 1 | a > 3 & !b", [0, 1, 0, 0, 1, 1]),
+        ("a == 1 || a > 3 && !b", [0, 1, 0, 0, 1, 1]),
+        ("!a > 2 & b", [1, 0, 1, 0, 0, 0]),
+        ("2 * a %% 3", [0, 2, 4, 0, 2, 4]),
+        ("a %in% 1:3 & b", [0, 0, 1, 1, 0, 0]),
+        ("-a %/% 2", [0, -1, -1, -2, -2, -3]),
+    ],
+)
+def test_precedence(code, in_r):
+    data = {"y": [3, 1, 4, 1, 5, 9], "a": range(6), "b": [1, 0, 1, 1, 0, 0]}
+    assert columns(f"I({code})", data)[:, 0].tolist() == in_r
+
+
+@pytest.mark.parametrize(
+    ("typed", "name"),
+    [
+        ("I(a==1 & b)", "I((a == 1) & b)"),
+        ("I(a == (1 & b))", "I(a == (1 & b))"),
+        ("I((a>0)|(b>0))", "I((a > 0) | (b > 0))"),
+        ("I(!a%in%c('x:y','|'))", "I(~(a %in% c('x:y', '|')))"),
+        ("as.factor(`a b`)", "as.factor(`a b`)"),
+        ("v.map(lambda a:a>0 and not a>1)[1:]", "v.map(lambda a: a > 0 and (not a > 1))[1:]"),
+    ],
+)
+def test_a_terms_name_shows_how_it_was_read(typed, name):
+    assert normalise(typed) == name == normalise(name)
+
+
+@pytest.mark.parametrize(
+    ("pasted", "ours"),
+    [
+        ("as.factor(b)", "C(b)"),
+        ("as.factor(as.character(b))", "C(b)"),
+        ("factor(a, levels=c('r', 'p', 'q'))", "C(a, levels=['r', 'p', 'q'])"),
+        ("relevel(factor(a), ref='q')", "C(a, Treatment('q'))"),
+        ("relevel(as.factor(b), '2')", "C(b, Treatment(2))"),
+        ("relevel(factor(fw), ref=2)", "C(fw, Treatment(2))"),
+        ("relevel(factor(t + 2000), ref=2005)", "C(t, Treatment(5))"),
+        ("poly(w1, 2, raw=TRUE) + poly(w2, 2, raw=T)", "w1 + I(w1**2) + w2 + I(w2**2)"),
+        ("scale(w1, scale=FALSE)", "center(w1)"),
+        ("ifelse(a == 'p' & w1 > 0, w2, 1L)", "np.where((a == 'p') & (w1 > 0), w2, 1)"),
+        ("ifelse(b > 1, 'high', 'low')", "I(b <= 1)"),
+        ("log1p(wt) + asinh(w1) + log(wt, base=2)", "np.log(1 + wt) + np.arcsinh(w1) + np.log2(wt)"),
+        ("pmax(w1, w2, 0) + ceiling(w1)", "np.maximum(w1, w2).clip(0) + np.ceil(w1)"),
+        ("as.numeric(w1 > 0) + as.integer(w2)", "I(w1 > 0) + np.trunc(w2)"),
+        ("I(a %in% c('p', 'r')) + I(t %in% seq(0, 9, by=3))", "I(a != 'q') + t.isin([0, 3, 6, 9])"),
+        ("I((w1 - median(w1)) / sd(w1))", "I((w1 - w1.median()) / w1.std())"),
+        ("bs(w1, knots=c(-1, 1))", "bs(w1, knots=[-1, 1])"),
+    ],
+)
+def test_functions(df, pasted, ours):
+    close(*(ivf.iv2sls(f"y ~ {terms}", df, eval_env={}).exog for terms in (pasted, ours)))
+
+
+def test_natural_splines_are_rs():
+    data = pd.DataFrame({"x": [1, 2, 4, 7, 11, 16, 22, 29], "y": [3, 1, 4, 1, 5, 9, 2, 6]})
+    results = ivf.iv2sls("y ~ 0 + ns(x, df=3)", data).fit()
+    inside = [[-0.0506001696853, 0.135165869430, -0.0838960568876], [0.4754032619958, 0.392528206568, -0.0908413711616]]
+    outside = [[0.206921066973, -0.545519176564, 0.338598109592], [-0.647356143079, 0.479393468118, 1.167962674961]]
+    close(results.model.exog[[1, 5]], inside)
+    close(results.predict({"x": [-3, 35]}), outside @ results.params.to_numpy())
+    given = columns("ns(x, knots=c(5, 10), Boundary.knots=c(2, 20), intercept=TRUE)", data)
+    close(given[0], [-0.538820315267, -0.316550604434, 0.791376511086, -0.4748259066514])
+
+
+def test_columns_and_own_functions_come_first(df):
+    data = df.assign(T=df.w1, c=df.w2, pi=df.z1, rank=df.z2)
+    found = ivf.iv2sls("y ~ I(T * c * pi * rank) + log1p(wt)", data, eval_env={"log1p": np.sqrt}).exog
+    close(found[:, 1:].T, [df.w1 * df.w2 * df.z1 * df.z2, np.sqrt(df.wt)])
+
+
+@pytest.mark.parametrize(
+    ("term", "words"),
+    [
+        ("relevel(factor(b), ref=2)", r"ref='1'.*Treatment\(1\)"),
+        ("relevel(factor(a), ref=2)", r"ref='q'"),
+        ("I(b & w1 > 0)", r"\(x != 0\)"),
+        ("I(b %in% c('1', '2'))", "do not quote numbers"),
+        ("is.na(w1)", "column first"),
+        ("ifelse(b > 0, w1, NA)", "column first"),
+        ("as.numeric(factor(a))", "cat.codes"),
+        ("cut(w1, 3)", r"pd\.cut"),
+        ("interaction(a, b)", r"C\(a\):C\(b\)"),
+        ("cumsum(w1)", r"np\.cumsum"),
+        ("log(df$wt)", "bare name"),
+        ("log(wt:fw)", r"a \* b"),
+        ("I(w1 * T)", "no column 'T'"),
+        ("log(rank)", "no column 'rank'"),
+    ],
+)
+def test_errors_give_our_spelling(df, term, words):
+    with pytest.raises(errors.IVError, match=words):
+        columns(term, df)
