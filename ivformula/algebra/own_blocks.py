@@ -17,7 +17,7 @@ from scipy.linalg import qr
 from ivformula.algebra import linalg
 from ivformula.algebra.cluster_batches import batches
 from ivformula.algebra.leverage import EXACT_FIT, row_leverage
-from ivformula.algebra.rows import Array, Labels
+from ivformula.algebra.rows import Array, Labels, MemoryRows, times
 from ivformula.algebra.stacked_blocks import PURPOSE, Projections
 from ivformula.algebra.system import System
 from ivformula.progress import tracked
@@ -71,6 +71,15 @@ def within_units(
     result = np.empty((len(pieces[0]), rows.size))
     result[:, np.concatenate(places)] = np.concatenate(pieces, axis=1)
     return result, sparse.csr_matrix(sparse.vstack(lone_parts) if lone_parts else (0, rows.size))
+
+
+def unit_products(rows: MemoryRows, clusters: Labels | None, values: Array) -> Array:
+    """The cross-products of some variables' weighted sums by unit."""
+    values = times(values, rows.weights)
+    if clusters is None:
+        return times(values, rows.counts) @ values.T
+    sums = np.array([np.bincount(clusters.row_codes, variable) for variable in times(values, rows.counts)])
+    return sums @ sums.T
 
 
 def without_lone(system: System, lone: sparse.csr_matrix) -> System:

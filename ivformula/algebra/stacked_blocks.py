@@ -21,18 +21,19 @@ _MAX_KERNEL = 4_000
 
 
 class StackedBlocks:
-    """The blocks of a batch of clusters, as small matrices on an orthonormal `frame`, or on the rows themselves."""
+    """The blocks of a batch of clusters, as small matrices on the columns of a `frame`, or on the rows themselves.
 
-    def __init__(self, frame: Array | None, share: Array, leverage: Array) -> None:
+    The frame is orthonormal, unless `is_root`: then its outer product is the projection, and `leverage` its inner one.
+    """
+
+    def __init__(self, frame: Array | None, share: Array, leverage: Array, *, is_root: bool = False) -> None:
         self.frame, self.share = frame, share
-        identity = np.eye(share.shape[1])
-        # The norm bounds the eigenvalues, and spares most clusters the search for them.
-        doubtful = np.einsum("gij,gij->g", leverage, leverage) > 0.99
+        identity, doubtful = np.eye(share.shape[1]), _may_be_exact(leverage)
         self.gain = np.empty(leverage.shape)
-        self.gain[~doubtful] = np.linalg.inv(identity - leverage[~doubtful]) - identity
+        self.gain[~doubtful] = np.linalg.inv(identity - leverage[~doubtful]) - identity * (not is_root)
         leverages, directions = np.linalg.eigh(leverage[doubtful])
         exact = leverages > 1 - EXACT_FIT
-        gains = leverages / np.where(exact, np.inf, 1 - leverages)
+        gains = (1 if is_root else leverages) / np.where(exact, np.inf, 1 - leverages)
         self.gain[doubtful] = (directions * gains[:, None]) @ _transposed(directions)
 
         # What the controls alone fit exactly is harmless.
@@ -78,18 +79,23 @@ class Projections:
             main, others = _effect_roots(self.absorber, block)
             crossed = [_LocalColumns(main, scale.shape).values(self.remedy)] if self.is_crossed else []
             columns = np.concatenate([columns, *crossed, others.reshape(*scale.shape, -1)], axis=2)
-        frame, columns = _compressed(columns * scale[:, :, None])
-        if kernels is None:
-            share, rest = _outer(columns[:, :, self.n_controls : size]), _outer(columns[:, :, : self.n_controls])
-        else:
+        columns = columns * scale[:, :, None]
+        height, width = columns.shape[1:]
+        if kernels is not None:
+            frame, columns = _compressed(columns) if height > width else (None, columns)
             share, rest = (columns[:, :, :size] @ kernel @ _transposed(columns[:, :, :size]) for kernel in kernels)
-        return StackedBlocks(frame, share, share + rest + _outer(columns[:, :, size:]))
+            return StackedBlocks(frame, share, share + rest + _outer(columns[:, :, size:]))
+        if height <= width:
+            return StackedBlocks(None, _outer(columns[:, :, self.n_controls : size]), _outer(columns))
+        share, instruments = np.zeros((len(columns), width, width)), np.arange(self.n_controls, size)
+        share[:, instruments, instruments] = 1
+        return StackedBlocks(columns, share, _outer(_transposed(columns)), is_root=True)
 
     def _exogenous(self, block: Block, shape: tuple[int, ...]) -> tuple[Array, list[Array] | None]:
         """S, and A for the instruments and for the controls; None where S is the orthonormal columns."""
         if self.basis.wide:
             local, n_dense = _LocalColumns(self.basis.sparse_part(block), shape), len(block.dense)
-            if n_dense + local.width < len(self.basis):
+            if n_dense + local.width < len(self.basis) * 0.75:
                 columns = np.concatenate([block.dense.T.reshape(*shape, -1), local.values(self.remedy)], axis=2)
                 used = np.hstack([np.tile(np.arange(n_dense), (shape[0], 1)), n_dense + local.numbers])
                 return columns, [kernel(used) for kernel in self._kernels]
@@ -132,10 +138,18 @@ class _LocalColumns:
         return values.reshape(*self.shape, self.width)
 
 
-def _compressed(columns: Array) -> tuple[Array | None, Array]:
-    """An orthonormal frame for each cluster's columns, and their coordinates; no frame if the rows are no more."""
-    if columns.shape[1] <= columns.shape[2]:
-        return None, columns
+def _may_be_exact(leverage: Array) -> Array:
+    """Which matrices may have an eigenvalue of one. Cheaper tests spare most of them the search for it."""
+    doubtful = np.einsum("gij,gij->g", leverage, leverage) > 0.99
+    try:
+        np.linalg.cholesky(0.999 * np.eye(leverage.shape[1]) - leverage[doubtful])
+    except np.linalg.LinAlgError:
+        return doubtful
+    return np.zeros(len(leverage), dtype=bool)
+
+
+def _compressed(columns: Array) -> tuple[Array, Array]:
+    """An orthonormal frame for each cluster's columns, and their coordinates on it."""
     products = _transposed(columns) @ columns
     lengths = linalg.nonzero(np.sqrt(np.einsum("gii->gi", products)))[:, :, None]
     squares, rotation = np.linalg.eigh(products / lengths / _transposed(lengths))

@@ -7,6 +7,7 @@ share of its fit. All methods but "ujive" then remove the controls from it.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -16,7 +17,7 @@ from ivformula.algebra.own_blocks import OwnBlocks, within_units, without_lone
 from ivformula.algebra.rows import Array, Labels
 from ivformula.algebra.stacked_blocks import PURPOSE
 from ivformula.algebra.system import System
-from ivformula.errors import UndefinedError
+from ivformula.errors import IdentificationError, UndefinedError
 
 Method = Literal["ujive-partial", "ujive", "jive1", "ijive"]
 
@@ -70,10 +71,18 @@ class Jackknife:
             instruments += system.project(shares[:m], k, PURPOSE)
         return cls(system, instruments, unexplained, values[m:], shares[m:])
 
-    @property
+    @cached_property
     def products(self) -> Array:
         """The instruments' moments with the columns."""
         return (self.instruments * self.system.memory(PURPOSE).mass) @ self.columns.T
+
+    @property
+    def slopes(self) -> Array:
+        products = self.products
+        try:
+            return np.linalg.solve(products[:, :-1], products[:, -1])
+        except np.linalg.LinAlgError:
+            raise IdentificationError("The jackknife instruments do not predict the regressors.") from None
 
     def scores(self, directions: Array) -> Array:
         """Gx M_W u + G'u Mx for u = [x, y] times each direction, indexed by direction, regressor and row.

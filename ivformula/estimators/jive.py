@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
-from typing import get_args
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ivformula.covariance.base import CovSpec
 from ivformula.covariance.many_instruments import ManyRobust
 from ivformula.covariance.sandwich import sandwich
 from ivformula.covariance.scores import Meat, Scores
-from ivformula.errors import IdentificationError, OptionError, check_choice, warn
+from ivformula.errors import OptionError, check_choice, warn
 from ivformula.estimators.base import Estimate, Estimator
 from ivformula.estimators.jackknife_instrument import Jackknife, Method
 from ivformula.estimators.kclass import kclass
@@ -45,6 +45,9 @@ class JIVE(Estimator):
     def allows_unequal_effects(self) -> bool:
         return True
 
+    def overid_method(self, spec: CovSpec) -> Literal["jackknife"]:
+        return "jackknife"
+
     def takes(self, spec: CovSpec) -> bool:
         return isinstance(spec, ManyRobust)
 
@@ -54,18 +57,14 @@ class JIVE(Estimator):
     def estimate(self, system: System, spec: CovSpec) -> Estimate:
         if not spec.has_independent_units:
             raise OptionError(
-                "The jackknife leaves out rows or one-way clusters. Under serial or multiway dependence a row's "
-                "neighbours would bring the bias back; cluster by one variable, or use IVLIML."
+                "The jackknife leaves out rows or one-way clusters. Under serial, spatial or multiway dependence a "
+                "row's neighbours would bring the bias back; cluster by one variable, or use IVLIML."
             )
         return jive(system, spec, self.method) if system.n_endogenous else kclass(system, spec.conventional())
 
 
 def jive_coefficients(found: Jackknife) -> Array:
-    system, k, products = found.system, found.system.n_controls, found.products
-    try:
-        slopes = np.linalg.solve(products[:, :-1], products[:, -1])
-    except np.linalg.LinAlgError:
-        raise IdentificationError("The jackknife instruments do not predict the regressors.") from None
+    system, k, slopes = found.system, found.system.n_controls, found.slopes
     controls = linalg.solve_upper(system.r[:k, :k], system.r[:k, system.xy] @ np.append(-slopes, 1))
     return np.append(controls, slopes)
 

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
 import numpy as np
+from scipy import special
 
 from ivformula.algebra.columns import Columns
 from ivformula.algebra.linalg import nonzero, range_basis
 from ivformula.algebra.rows import Array, Labels, precomputed
 from ivformula.covariance.base import CovSpec
 from ivformula.covariance.scores import Scores
+from ivformula.errors import ConvergenceError
 from ivformula.estimators.kclass import KClass
 from ivformula.progress import tracked
+
+_MAX_NEWTON_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -106,15 +109,8 @@ class LogitArms:
 
     @classmethod
     def fit(cls, z: Array, mass: Array, covariates: Array) -> LogitArms:
-        from statsmodels.genmod import families
-        from statsmodels.genmod.generalized_linear_model import GLM
-
-        # Separation shows as scores at 0 or 1, which the caller checks.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            model = GLM(z * 1.0, covariates, families.Binomial(), var_weights=mass / mass.mean(), hasconst=True)
-            fit = model.fit(tol=1e-11)
-            return cls(z, mass, covariates, fit.params, fit.mu)
+        coefficients = _logit(z, mass / mass.sum(), covariates)
+        return cls(z, mass, covariates, coefficients, special.expit(covariates @ coefficients).clip(1e-15, 1 - 1e-15))
 
     def leave_out_ratios(self, clusters: Labels, top: Array, bottom: Array) -> Array:
         """The ratio of two contrasts without each cluster, the logit refitted."""
@@ -136,3 +132,23 @@ class LogitArms:
         return Statistic(
             mean, direct + self.covariates @ np.linalg.solve(information, gradient) * (self.z - self.score)
         )
+
+
+def _logit(z: Array, shares: Array, covariates: Array) -> Array:
+    """Maximise the likelihood by Newton's method. Separation shows as scores near 0 or 1, which the caller checks."""
+
+    def loss(coefficients: Array) -> float:
+        return float(shares @ np.logaddexp(0, np.where(z, -1, 1) * (covariates @ coefficients)))
+
+    coefficients = np.zeros(covariates.shape[1])
+    for _ in range(_MAX_NEWTON_STEPS):
+        score = special.expit(covariates @ coefficients)
+        gradient = (shares * (z - score)) @ covariates
+        step = np.linalg.lstsq((covariates.T * (shares * score * (1 - score))) @ covariates, gradient, rcond=None)[0]
+        if step @ gradient < 1e-14:
+            return coefficients + step
+        ceiling = loss(coefficients) * (1 + 1e-12)
+        while loss(coefficients + step) > ceiling:
+            step /= 2
+        coefficients += step
+    raise ConvergenceError("The logit of the instrument on the covariates did not converge. Use fewer covariates.")

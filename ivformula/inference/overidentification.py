@@ -5,34 +5,46 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from ivformula.algebra.rows import Array
+from ivformula.algebra import linalg
+from ivformula.algebra.own_blocks import OwnBlocks, unit_products, within_units
+from ivformula.algebra.rows import Array, precomputed
+from ivformula.covariance.scores import Scores
 from ivformula.errors import UndefinedError, check_choice, counted, listing
+from ivformula.estimators.jackknife_instrument import Jackknife
+from ivformula.estimators.kclass import kclass_coefficients, liml_kappa
 from ivformula.inference.hypothesis import HypothesisTest, chi2_test
 from ivformula.inference.reduced_form import ReducedForm
 
-Method = Literal["sargan", "basmann", "hansen"]
+Method = Literal["sargan", "basmann", "hansen", "kleibergen-paap", "jackknife"]
 
 _NULL = "all instruments are uncorrelated with the error"
 
 
-def overid_test(form: ReducedForm, method: Method | None, slopes: Array, gmm_j: float | None) -> HypothesisTest:
-    """Test the overidentifying restrictions at the residuals of `slopes`; `gmm_j` is efficient GMM's own J.
+def overid_test(
+    form: ReducedForm, method: Method | None = None, slopes: Array | None = None, gmm_j: float | None = None
+) -> HypothesisTest:
+    """Test the overidentifying restrictions at the residuals of `slopes`, or of 2SLS; `gmm_j` is GMM's own J.
 
     Sargan (1958) is n times the residuals' R2 on the instruments, Basmann (1960) its Wald form, and Hansen's
-    (1982) J the efficient GMM objective. Each is chi2(instruments - regressors).
+    (1982) J the efficient GMM objective. Each is chi2(instruments - regressors), as are the two tests that
+    have an estimator of their own.
     """
     method = ("sargan" if form.is_classical else "hansen") if method is None else method
     check_choice("method", method, get_args(Method))
     df = form.n_instruments - form.n_endogenous
     if not df:
         raise UndefinedError("The model is exactly identified (just-identified), so there is nothing to test.")
-    if method != "hansen" and not form.is_classical:
+    if method in ("sargan", "basmann") and not form.is_classical:
         raise UndefinedError(
             f"{method.title()}'s test assumes homoskedastic, independent errors, and this fit has cov_type="
             f"{form.spec.kind!r}. Use method='hansen', or with_covariance('nonrobust') first."
         )
     form.check_errors()
-    direction = form.direction(slopes)
+    if method == "kleibergen-paap":
+        return chi2_test("Kleibergen-Paap test", _NULL, _kleibergen_paap(form), df)
+    if method == "jackknife":
+        return _jackknife_test(form)
+    direction = form.direction(form.estimate if slopes is None else slopes)
     if method == "basmann":
         ratio = np.sum((form.coefficients @ direction) ** 2) / np.sum((form.residual_root @ direction) ** 2)
         return chi2_test("Basmann test", _NULL, ratio * form.system.df_first_stage, df)
@@ -43,6 +55,58 @@ def overid_test(form: ReducedForm, method: Method | None, slopes: Array, gmm_j: 
         whitener = form.whitener(form.variance(direction, restricted=True))
         gmm_j = minimised_j(whitener @ form.coefficients) if gmm_j is None else gmm_j
     return chi2_test("Hansen J test", _NULL, gmm_j, df)
+
+
+def _kleibergen_paap(form: ReducedForm) -> float:
+    """The robust score test at LIML's estimate, which is the same whichever variable is the outcome.
+
+    It is the rank test of Kleibergen and Paap (2006), in the form of Windmeijer (2021).
+    """
+    system = form.system
+    direction = form.unit_direction(kclass_coefficients(system, liml_kappa(system))[system.n_controls :])
+    # LIML's first stage is the fit of those combinations whose errors are uncorrelated with its residual.
+    covariances = form.residual_root.T @ (form.residual_root @ direction)
+    first_stage = form.coefficients @ linalg.complement(covariances[:, None])
+    return form.wald(direction, linalg.complement(first_stage), restricted=True)
+
+
+def _jackknife_test(form: ReducedForm) -> HypothesisTest:
+    """The test of Chao, Hausman, Newey, Swanson and Woutersen (2014), at the estimate of "ujive-partial".
+
+    With K instruments it is K + e'(H - DM)e / sqrt(V/K), which has no row's or cluster's product with itself
+    however many the controls are. V adds up (f_g' H_gh e_h)^2 over distinct units, where f_g is e_g scaled
+    up by the inverse of M_gg, as the controls shrink the residuals and D enlarges the form.
+    """
+    if not form.spec.has_independent_units:
+        raise UndefinedError(
+            "The jackknife test leaves out rows or one-way clusters, and under this fit's covariance neither are "
+            "independent. Cluster by one variable, or use method='hansen'."
+        )
+    rows, clusters = form.system.memory("The jackknife test"), form.spec.clusters
+    found = Jackknife.of(form.system, clusters, "ujive-partial", sets_aside=True)
+    system, size = found.system, found.system.n_instruments
+    if size == form.n_endogenous:
+        raise UndefinedError("But for instruments that only one row or cluster has, the model is just-identified.")
+    residual = system.net_of(system.n_controls, system.unit(system.xy) @ np.append(-found.slopes, 1))
+    residual /= np.linalg.norm(system.r @ residual)
+    values = system.values(np.column_stack([residual, system.net_of(system.n_exogenous, residual)]), "The test")
+
+    def work(blocks: OwnBlocks, part: Array) -> Array:
+        return np.concatenate([blocks.inflated(part), blocks.explained(part[:1])])
+
+    (inflated, predicted, own), _ = within_units(system, clusters, values, work)
+    excess = np.sum((system.r[system.z] @ residual) ** 2) - rows.mass @ (own * predicted)
+    instruments, spec = system.variables(system.orthonormal(system.z)), form.spec.plain()
+    left, right = (
+        spec.score_covariance(system.columns, Scores(instruments, precomputed(errors), size)).plain
+        for errors in (inflated, values[0])
+    )
+    all_pairs = np.vdot(left, right)
+    variance = all_pairs - unit_products(rows, clusters, (inflated * own)[None]).item()
+    if not variance > 1e-10 * all_pairs + 1e-20 * size / system.nobs**2:
+        raise UndefinedError("No two rows or clusters share an instrument's moment, so the test has no variance.")
+    statistic = max(size + excess / np.sqrt(variance / size), 0)
+    return chi2_test("Jackknife J test", _NULL, statistic, size - form.n_endogenous)
 
 
 def orthogonality_test(form: ReducedForm, suspects: Sequence[int], names: Sequence[str]) -> HypothesisTest:

@@ -1,22 +1,28 @@
 """The wild cluster bootstrap, with the null imposed.
 
 "wre" is the wild restricted efficient bootstrap of the t ratio (Davidson and MacKinnon 2010), with the
-symmetric p value. "ar" resamples the Anderson-Rubin statistic (Finlay and Magnusson 2019). Each draw is
-reduced once to a few cross-products, from which its statistic follows at any value of the coefficient.
+symmetric p value. "ar" resamples the Anderson-Rubin statistic (Finlay and Magnusson 2019). For OLS both are
+the restricted bootstrap of Cameron, Gelbach and Miller (2008). Each draw is reduced once to a few
+cross-products, from which its statistic follows at any value of the coefficient.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ivformula.algebra.linalg import check_memory
 from ivformula.algebra.rows import Array
-from ivformula.errors import UndefinedError, check_alpha, check_choice, check_count
+from ivformula.algebra.system import System
+from ivformula.covariance.base import CovSpec
+from ivformula.design.design import Design
+from ivformula.errors import OptionError, UndefinedError, check_alpha, check_choice, check_count, listing
 from ivformula.estimators.base import Estimator
 from ivformula.estimators.gmm import GMM
 from ivformula.estimators.kclass import KClass
@@ -24,7 +30,7 @@ from ivformula.inference.confidence_set import ConfidenceSet
 from ivformula.inference.hypothesis import HypothesisTest
 from ivformula.inference.reduced_form import ReducedForm
 from ivformula.inference.weak import inversion
-from ivformula.inference.weak.methods import hypothesis
+from ivformula.inference.weak.methods import Values, hypothesis
 from ivformula.inference.weak.resampling import WEIGHTS, ClusterSums, by_chunks, draw_weights
 
 # From a direction of the reduced form to the statistic in each draw, the sample's own first.
@@ -42,43 +48,56 @@ class BootstrapTest(HypothesisTest):
     def conf_set(self) -> ConfidenceSet:
         """The values that the same draws do not reject."""
         if self._invert is None:
-            raise UndefinedError("The bootstrap gives a confidence set for one endogenous regressor only.")
+            raise UndefinedError("The bootstrap gives a confidence set for one coefficient only.")
         return self._invert()
 
     def __repr__(self) -> str:
         return f"{super().__repr__()} ({self.draws:,} draws)" + (f"\n  {self.conf_set!r}" if self._invert else "")
 
 
-def wild_bootstrap(
-    form: ReducedForm,
+def bootstrap_test(
+    design: Design,
+    spec: CovSpec,
     estimator: Estimator,
-    names: Sequence[str],
-    value: Any,
+    value: Values,
     *,
+    param: str | None,
     method: str,
     draws: int,
     weights: str,
     alpha: float,
     seed: int | np.random.Generator | None,
 ) -> BootstrapTest:
+    """Test the endogenous coefficients or, in OLS, any. The statistics have plain clustered errors under every type."""
     check_choice("method", method, ("wre", "ar"))
     check_choice("weights", weights, WEIGHTS)
     check_count("draws", draws, 1)
     check_alpha(alpha)
-    tested, values, null = hypothesis(names, value, None)
-    if not form.spec.allows_bootstrap:
-        raise UndefinedError("The wild bootstrap needs a fit with cov_type='cluster' and one cluster variable.")
-    if len(names) > 1 and (method == "wre" or len(tested) < len(names)):
+    if not (spec.is_clustered and spec.has_independent_units):
+        raise UndefinedError(
+            "The wild bootstrap needs a fit with one cluster variable and cov_type='cluster', 'CR2' or 'cluster-crv3'."
+        )
+    system, names, is_ols = design.system, design.endogenous, not design.system.n_instruments
+    if is_ols:
+        regressors = design.named(system.regressors)
+        names = _tested(regressors, value, param)
+        system = _self_instrumented(system, [regressors.index(name) for name in names])
+    form = ReducedForm(system, spec.plain())
+    tested, values, null = hypothesis(names, value, param)
+    if len(names) > 1 and not is_ols and (method == "wre" or len(tested) < len(names)):
         raise UndefinedError("With several endogenous regressors, only the joint method='ar' has a valid bootstrap.")
     form.check_errors()
     [clusters], size = form.spec.groupings, form.n_instruments
     sums, signs = ClusterSums.of(form, clusters), draw_weights(len(clusters), draws, weights, seed)
     factor = len(clusters) / (len(clusters) - 1) if form.spec.correction else 1
     direction = form.unit_direction(values)
-    if method == "ar":
+    if method == "ar" or is_ols:
         # Called for its refusal where the clusters are too few for the statistic.
         form.wald(direction)
-        statistics, title = _anderson_rubin(form, sums, signs), "Wild bootstrap Anderson-Rubin"
+        statistics, title = (
+            _anderson_rubin(form, sums, signs),
+            "Wild cluster bootstrap" if is_ols else "Wild bootstrap Anderson-Rubin",
+        )
         factor *= form.factor * size
     else:
         statistics, title = _t_ratios(form, estimator, sums, signs), "Wild restricted efficient bootstrap"
@@ -98,11 +117,46 @@ def wild_bootstrap(
         return ConfidenceSet(inversion.to_coefficients(form, found), alpha, title[0].lower() + title[1:], names[0])
 
     observed = statistics(direction)
-    statistic, df = float(observed[0] / factor), size if method == "ar" else 1
+    statistic, df = float(observed[0] / factor), size if method == "ar" or is_ols else 1
+    if is_ols and size == 1:
+        statistic = float(np.copysign(np.sqrt(statistic), form.estimate[0] - values[0]))
     inverter = invert if len(names) == 1 else None
     return BootstrapTest(
         f"{title} test", null, statistic, pvalue(observed), "bootstrap", df, None, len(signs) - 1, inverter
     )
+
+
+def wild_bootstrap(
+    form: ReducedForm, estimator: Estimator, names: Sequence[str], value: Any, **options: Any
+) -> BootstrapTest:
+    design: Any = SimpleNamespace(system=form.system, endogenous=names)
+    return bootstrap_test(design, form.spec, estimator, value, param=None, **options)
+
+
+def _tested(regressors: list[str], value: Values, param: str | None) -> list[str]:
+    """The OLS coefficients that are meant: those named, or else the only one beside the intercept."""
+    if param is None and isinstance(value, Mapping | pd.Series):
+        names = [str(name) for name, _ in value.items()]
+    else:
+        slopes = [name for name in regressors if name != "Intercept"] or regressors
+        names = [param] if param is not None else slopes * (len(slopes) == 1)
+    if not names:
+        raise OptionError(f"Name the coefficient to test with param=: one of {listing(regressors)}.")
+    for name in names:
+        check_choice("coefficient", name, regressors)
+    return names
+
+
+def _self_instrumented(system: System, tested: list[int]) -> System:
+    """OLS as IV, with some regressors as their own instruments. Its Anderson-Rubin statistic is their Wald F."""
+    others = np.delete(np.arange(system.n_controls), tested)
+    columns = np.array([*others, *tested, *tested, len(system.r) - 1])
+    combinations = system.unit(columns)
+    if system.intercept and 0 in tested:
+        # The intercept is that of the columns as they were given.
+        combinations[0] += system.shift[columns] * (columns > 0)
+    mixed = system.mixed_regression(combinations)
+    return replace(mixed, n_controls=len(others), n_instruments=len(tested), intercept=False)
 
 
 def _anderson_rubin(form: ReducedForm, sums: ClusterSums, signs: Array) -> Statistics:

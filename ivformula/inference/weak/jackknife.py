@@ -14,7 +14,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import special
 
-from ivformula.algebra.rows import Array, times
+from ivformula.algebra.own_blocks import unit_products
+from ivformula.algebra.rows import Array
 from ivformula.errors import UndefinedError
 from ivformula.estimators.jackknife_instrument import Jackknife
 from ivformula.inference.hypothesis import HypothesisTest, chi2_test
@@ -70,12 +71,7 @@ def _compute(form: ReducedForm) -> JackknifeScore:
     system, clusters = form.system, form.spec.clusters
     rows, directions = system.memory("The jackknife score test"), form.columns[system.xy]
     found = Jackknife.of(system, clusters, "ujive-partial", with_scores=True, sets_aside=True)
-    scores = times(found.scores(directions)[:, 0], rows.weights)
-    if clusters is None:
-        variance = times(scores, rows.counts) @ scores.T
-    else:
-        sums = np.array([np.bincount(clusters.row_codes, times(score, rows.counts)) for score in scores])
-        variance = sums @ sums.T
+    variance = unit_products(rows, clusters, found.scores(directions)[:, 0])
 
     # The columns have unit length, so rounding is measured against the instrument's.
     instrument = found.instruments[0] / form.scale[0]

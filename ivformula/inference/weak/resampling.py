@@ -45,7 +45,7 @@ class ClusterSums:
     @classmethod
     def of(cls, form: ReducedForm, clusters: Labels) -> ClusterSums:
         system, size, count = form.system, form.n_instruments, len(clusters)
-        rows, k, n_columns = system.memory(_PURPOSE), system.n_controls, form.n_endogenous + 1
+        rows, k, n_columns = system.memory(_PURPOSE).verified(), system.n_controls, form.n_endogenous + 1
         if count > MAX_CLUSTERS:
             raise TooLargeError(
                 f"{clusters.name} has {count:,} clusters; the bootstrap is for few, at most {MAX_CLUSTERS:,}. "
