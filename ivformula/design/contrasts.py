@@ -14,6 +14,7 @@ from scipy import sparse
 from ivformula.algebra.rows import Array, Labels
 from ivformula.data.calls import MAX_COLUMNS
 from ivformula.data.evaluate import Categories, Numbers
+from ivformula.data.text import decode
 from ivformula.data.variables import Variable
 from ivformula.errors import DataError, FormulaError, TooLargeError, listing
 from ivformula.formula.shorthands import factor_argument
@@ -75,12 +76,13 @@ class Encoding:
                 "`y ~ w | effect | x ~ z`."
             )
         if values.order is not None:
-            order = pd.Index(list(values.order))
+            order = pd.Index(list(map(decode, values.order)))
             if len(unlisted := levels[order.get_indexer(levels) < 0]):
                 raise DataError(f"{variable.label} does not list these levels of the data: {listing(unlisted)}.")
             levels = order[levels.get_indexer(order) >= 0]
-        full, reduced = (_contrast(variable.label, values.contrasts, levels, flag) for flag in (False, True))
-        return cls(variable, full, reduced, levels, _named_reference(values.contrasts, levels))
+        scheme, reference = _with_reference(values.contrasts, levels)
+        full, reduced = (_contrast(variable.label, scheme, levels, flag) for flag in (False, True))
+        return cls(variable, full, reduced, levels, reference)
 
     def as_dummies(self, dummies: Dummies | None) -> Encoding:
         """The factor as `i()` codes it."""
@@ -132,7 +134,8 @@ def recode(labels: Labels, levels: pd.Index) -> Array:
     """Codes in terms of the fitted levels."""
     if labels.levels is levels:
         return labels.row_codes
-    place = levels.get_indexer(labels.levels)
+    # Version 0.1.0 saved bytes as they came.
+    place = (levels.map(decode) if levels.inferred_type == "bytes" else levels).get_indexer(labels.levels)
     if np.any(place < 0):
         unseen = listing(map(repr, labels.levels[place < 0].tolist()))
         raise DataError(f"{labels.name} has levels that the fit did not see: {unseen}. Drop or recode those rows.")
@@ -152,12 +155,14 @@ def _places(name: str, argument: str, wanted: Sequence[str], texts: Sequence[str
     return [places[text] for text in wanted]
 
 
-def _named_reference(scheme: object, levels: pd.Index) -> int | None:
+def _with_reference(scheme: object, levels: pd.Index) -> tuple[object, int | None]:
+    """The contrasts, and the place of the reference if they name one. Bytes name the text that they were read as."""
     from formulaic.transforms.contrasts import TreatmentContrasts
 
-    if isinstance(scheme, TreatmentContrasts) and scheme.base is not TreatmentContrasts().base:
-        return next((i for i, level in enumerate(levels.tolist()) if level == scheme.base), None)
-    return None
+    if not isinstance(scheme, TreatmentContrasts) or scheme.base is TreatmentContrasts().base:
+        return scheme, None
+    base, listed = decode(scheme.base), levels.tolist()
+    return (TreatmentContrasts(base), listed.index(base)) if base in listed else (scheme, None)
 
 
 def _polynomials(scores: Sequence[float] | None, count: int) -> Array:

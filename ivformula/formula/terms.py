@@ -100,6 +100,8 @@ def level_text(level: object) -> str:
     """A level as `i()` spells it: whole numbers without a decimal point, and dates without midnight."""
     if isinstance(level, float | np.floating) and float(level).is_integer() and abs(int(level)) < 10**16:
         return str(int(level))
+    if isinstance(level, bytes):
+        return level.decode(errors="replace")
     return str(level).removesuffix(" 00:00:00") if isinstance(level, datetime.datetime) else str(level)
 
 

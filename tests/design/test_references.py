@@ -136,3 +136,9 @@ def test_columns_know_their_variables_and_levels(events):
     assert found["t::3:w1"] == (Ingredient("t", 3, periods, (0, 2, 4)), Ingredient("w1"))
     assert found[f"offer:{T}[4]"] == (Ingredient("offer"), Ingredient("t", 4, periods, (2,)))
     assert found["C(b, contr.sum)[S.1]"] == (Ingredient("C(b, contr.sum)[S.1]"),)
+
+
+@pytest.mark.parametrize("term", ["C(a, Treatment(b'q'))", "C(a, levels=[b'q', b'p', b'r'])", "i(a, ref=b'q')"])
+def test_levels_can_be_named_as_the_bytes_that_they_came_as(events, term):
+    found = ivf.iv2sls(f"y ~ {term}", events.assign(a=events.a.map(str.encode)))
+    close(found.exog[:, 1:].T, [events.a == "p", events.a == "r"])
