@@ -1,0 +1,112 @@
+"""The matrix of a shift-share design: each region's exposure to each sector, lined up with the used rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ivformula.covariance.setting import UsedRows
+from ivformula.errors import DataError, MissingDataError, counted, listing
+
+ShareMatrix: TypeAlias = "pd.DataFrame | ArrayLike | sparse.spmatrix | sparse.sparray"
+BySector: TypeAlias = "pd.Series | ArrayLike | Mapping[str, object] | Mapping[int, object]"
+
+_EXPECTED = (
+    "shares must be a DataFrame, an array or a sparse matrix, with a row for each region and a column for each sector"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Shares:
+    """`matrix` has the used rows, and `given` is a copy of all. `labels` are the sectors' names, if they have any."""
+
+    matrix: sparse.csr_matrix
+    given: pd.DataFrame | sparse.csr_matrix
+    labels: pd.Index | None
+
+    @classmethod
+    def read(cls, shares: ShareMatrix, rows: UsedRows) -> Shares:
+        """Rows are matched as weights are: a DataFrame's by its index, and others by position."""
+        whole = _as_matrix(shares)
+        names = getattr(shares, "column_names", None) if not isinstance(shares, pd.DataFrame) else None
+        names = getattr(shares, "columns", None) if names is None else names
+        labels = names if names is None or isinstance(names, pd.Index) else pd.Index(names)
+        places = np.arange(whole.shape[0])
+        keyed = pd.Series(places, shares.index) if isinstance(shares, pd.DataFrame) else places
+        matrix = whole[rows.column(keyed, "Each column of shares").to_numpy(dtype=int)]
+        found = cls(matrix, shares.copy() if isinstance(shares, pd.DataFrame) else whole, labels)
+        if len(faulty := matrix.indices[~np.isfinite(matrix.data)]):
+            raise MissingDataError(
+                f"shares has {counted(len(faulty), 'missing or infinite value')} on the used rows, in "
+                f"{found.named(np.unique(faulty))}. Write 0 where a region has no share in a sector."
+            )
+        if not matrix.nnz:
+            raise DataError("shares is zero on every used row.")
+        return found
+
+    @property
+    def sectors(self) -> pd.Index:
+        return pd.RangeIndex(self.matrix.shape[1]) if self.labels is None else self.labels
+
+    def named(self, places: ArrayLike) -> str:
+        names = self.sectors[np.asarray(places)]
+        return f"sector{'s' * (len(names) > 1)} {listing(names)}"
+
+    def by_sector(self, values: BySector, what: str) -> pd.Series:
+        """One value for each sector. A Series or a dict is matched to the columns' names, where they have any."""
+        if isinstance(values, str) or not (isinstance(values, Mapping) or np.ndim(values) == 1):
+            raise DataError(f"{what} must hold one value for each sector, that is, for each column of shares.")
+        is_keyed = isinstance(values, pd.Series | Mapping)
+        series = pd.Series(values, copy=True)
+        is_numbered = series.index.equals(pd.RangeIndex(len(series))) and not series.index.isin(self.sectors).any()
+        if isinstance(values, Mapping) or (is_keyed and self.labels is not None and not is_numbered):
+            series = self._by_label(series, what)
+        elif len(series) != len(self.sectors):
+            raise DataError(
+                f"{what} has {counted(len(series), 'value')}, but shares has {counted(len(self.sectors), 'sector')}."
+            )
+        elif not is_keyed or self.labels is not None:
+            series = series.set_axis(self.sectors)
+        if series.hasnans:
+            raise MissingDataError(f"{what} is missing for {self.named(np.flatnonzero(series.isna()))}. Fill it in.")
+        return series
+
+    def _by_label(self, series: pd.Series, what: str) -> pd.Series:
+        if series.index.equals(self.sectors):
+            return series
+        if not (series.index.is_unique and self.sectors.is_unique):
+            raise DataError(f"{what} cannot be matched to the columns of shares, as labels repeat. Pass an array.")
+        found = series.index.get_indexer(self.sectors)
+        if np.any(found < 0):
+            raise DataError(
+                f"{what} is matched to the columns of shares by its labels, which lack "
+                f"{self.named(np.flatnonzero(found < 0))}. To match by position, pass an array."
+            )
+        return series.iloc[found].set_axis(self.sectors)
+
+
+def _as_matrix(shares: ShareMatrix) -> sparse.csr_matrix:
+    if isinstance(shares, pd.DataFrame):
+        if others := [name for name, kind in shares.dtypes.items() if kind.kind not in "biuf"]:
+            raise DataError(
+                f"Each column of shares must hold a sector's numbers, unlike {listing(others)}. "
+                "Convert it, or move the regions' names to the index."
+            )
+        shares = shares.astype(float).to_numpy()
+    if not sparse.issparse(shares):
+        try:
+            shares = np.ma.filled(np.ma.asarray(shares, dtype=float), np.nan)
+        except (TypeError, ValueError):
+            raise DataError(f"{_EXPECTED}. For columns of the data, pass df[names].") from None
+    if shares.ndim != 2:
+        raise DataError(f"{_EXPECTED}; got {counted(shares.ndim, 'dimension')}.")
+    matrix = sparse.csr_matrix(shares, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix

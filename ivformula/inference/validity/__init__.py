@@ -1,0 +1,1 @@
+"""What follows for the estimate if the instruments are not quite valid."""
