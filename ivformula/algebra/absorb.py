@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ivformula.algebra.linalg import cholesky_skipping, invert_upper, nonzero, norms
+from ivformula.algebra.linalg import check_memory, cholesky_skipping, invert_upper, nonzero, norms
 from ivformula.algebra.rank import (
     SPANNED,
     essential,
@@ -24,8 +24,19 @@ from ivformula.algebra.rank import (
     rank_bound,
     semidefinite_rank,
 )
-from ivformula.algebra.rows import Array, Block, Labels, Layer, MemoryRows, Rows, Variables, layer_columns, layers_of
+from ivformula.algebra.rows import (
+    Array,
+    Block,
+    Labels,
+    Layer,
+    MemoryRows,
+    Rows,
+    Variables,
+    layer_columns,
+    layers_of,
+)
 from ivformula.algebra.solvers import banded_order, conjugate_gradients, converge, refinement
+from ivformula.algebra.thin import scale_rows
 from ivformula.errors import ConvergenceError, TooLargeError, listing
 
 MAX_ITERATIONS = 20_000
@@ -33,6 +44,7 @@ MAX_LEVERAGE_LEVELS = 5_000
 
 _MAX_FACTOR_FLOPS = 1e11
 _MAX_RANK_LEVELS = 2_000
+_REMEDY = "Absorb fewer effects, or use fewer dummies beside them."
 
 
 class Absorber:
@@ -69,6 +81,7 @@ class Absorber:
         means = sparse.diags(self.reciprocal[self.main]) @ sums[self.main]
         explained = sums[self.main].T @ means
         if len(self.rest):
+            check_memory((10 * len(self.rest) + 3 * sums.shape[1]) * sums.shape[1], "Sweeping the dummies", _REMEDY)
             remaining = (sums[self.rest] - self._links.T @ means).toarray()
             effects = self._solve_rest(remaining, size)
             explained += sparse.csr_matrix(remaining.T @ effects)
@@ -110,16 +123,23 @@ class Absorber:
 
     def basis(self, block: Block) -> Array:
         """A matrix F, a row for each of a block's, with FF' = D (D'WD)^- D' on them."""
-        if isinstance(block, list):
-            layers = [Layer(codes, count) for codes, count in zip(block, np.diff(self.starts), strict=True)]
-        else:
-            layers = block.layers
+        layers = block.layers
         main, rest = self._columns(layers)
         present, local = np.unique(main.indices, return_inverse=True)
+        check_memory(
+            3 * main.shape[0] * (len(present) + len(self.rest)), "A cluster's leverage", "Use smaller clusters."
+        )
         own = np.zeros((main.shape[0], len(present)))
         own[np.arange(len(local)) // len(layers[self._main_layers]), local] = main.data
         own *= np.sqrt(self.reciprocal[self.main][present])
         return np.hstack([own, (rest - main @ self._link_means) @ self._schur_root]) if len(self.rest) else own
+
+    def roots(self, block: Block) -> tuple[sparse.csr_matrix, Array]:
+        """Matrices F and G, a row for each of a block's, with FF' + GG' = D (D'WD)^- D'. F is the largest effect's."""
+        main, rest = self._columns(block.layers)
+        others = (rest - main @ self._link_means) @ self._schur_root if len(self.rest) else np.zeros((block.size, 0))
+        main.data *= np.sqrt(self.reciprocal[self.main][main.indices])
+        return main, others
 
     def _leverage(self, block: Block) -> Array:
         main, rest = self._columns(block.layers)
@@ -140,7 +160,7 @@ class Absorber:
         """The other effects' cross-products with the largest, and with themselves."""
         rows = self.rows.in_memory("More than one absorbed effect")
         main, rest = self._columns(layers_of(rows.effects))
-        weighted = rest if rows.weights is None and rows.counts is None else sparse.diags(rows.mass) @ rest
+        weighted = rest if rows.weights is None and rows.counts is None else scale_rows(rest, rows.mass)
         links = main.T.tocsr() @ weighted
         if len(rows.effects) == 2:
             return links, sparse.diags(self.totals[self.rest]).tocsr()
@@ -152,9 +172,7 @@ class Absorber:
 
     @cached_property
     def _link_means(self) -> Any:
-        means = self._links.copy()
-        means.data *= np.repeat(self.reciprocal[self.main], np.diff(means.indptr))
-        return means
+        return scale_rows(self._links, self.reciprocal[self.main])
 
     @cached_property
     def _schur(self) -> Any:
@@ -167,6 +185,7 @@ class Absorber:
                 f"Exact leverage is limited to {MAX_LEVERAGE_LEVELS:,} levels beside the largest absorbed "
                 f"effect, and this model has {len(self.rest):,}. Use HC1 or clusters, with 2SLS or LIML."
             )
+        check_memory(5 * len(self.rest) ** 2, "Exact leverage", "Use HC1 or clusters, with 2SLS or LIML.")
         kept, r = cholesky_skipping(self._schur.toarray(), SPANNED * self.totals[self.rest])
         root = np.zeros((len(self.rest), len(kept)))
         root[kept] = invert_upper(r[:, kept])
@@ -231,14 +250,6 @@ def _own_leverage(layers: Sequence[Layer], shares: Array) -> Array:
     for (codes, _, values), share in zip(layers, shares.reshape(len(layers), -1), strict=True):
         leverage += share[codes] if values is None else share[codes] * values**2
     return leverage
-
-
-def dummies(codes: Sequence[Array], counts: Sequence[int]) -> Any:
-    """The dummies of several groupings, side by side."""
-    starts = np.cumsum([0, *counts])
-    columns = (np.column_stack(codes) + starts[:-1]).ravel()
-    pointers = np.arange(0, len(columns) + 1, len(codes))
-    return sparse.csr_matrix((np.ones(len(columns)), columns, pointers), shape=(len(codes[0]), starts[-1]))
 
 
 def effects_rank(effects: Sequence[Labels]) -> int:

@@ -10,9 +10,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ivformula.algebra import thin
 from ivformula.algebra.absorb import Absorber
-from ivformula.algebra.linalg import nonzero, norms
-from ivformula.algebra.rows import Array, Block, Labels, Rows, Variables, add_by_group, add_each, layer_columns, times
+from ivformula.algebra.linalg import check_memory, nonzero, norms
+from ivformula.algebra.rows import (
+    Array,
+    Block,
+    Labels,
+    Rows,
+    Variables,
+    add_by_group,
+    add_each,
+    layer_columns,
+    times,
+)
 
 _WIDE = 24
 
@@ -46,7 +57,7 @@ class Combination:
     def __call__(self, block: Block) -> Array:
         values = self.dense.T @ block.dense
         if self.sparse is not None:
-            values += (block.sparse @ self.sparse).T
+            values += thin.combined(block.sparse, self.sparse)
         for effect, layer in zip(self.effects, block.layers, strict=False):
             values += times(effect.take(layer.codes, axis=0).T, layer.values)
         return values
@@ -85,9 +96,14 @@ class Columns:
         def visit(blocks: Iterator[Block]) -> list[Any]:
             totals: list[Any] = [0, 0]
             for block in blocks:
-                weighted = [layer._replace(values=times(block.mass, layer.values)) for layer in block.layers]
-                sums = layer_columns(weighted).T.tocsr() @ block.sparse
-                totals = add_each(totals, [sums, block.sparse.power(2).T @ block.mass])
+                mass = block.mass
+                sums = sparse.vstack(
+                    [
+                        thin.by_group(block.sparse, codes, count, times(mass, values))
+                        for codes, count, values in block.layers
+                    ]
+                )
+                totals = add_each(totals, [sums, block.sparse.power(2).T @ mass])
             return totals
 
         sums, squares = self.rows.scan(visit, add_each)
@@ -100,6 +116,8 @@ class Columns:
         uses_sparse = bool(on_sparse.any())
         effects = []
         if self.rows.effects:
+            n_values = 3 * len(self.dense_effects) * dense.shape[1]
+            check_memory(n_values, "The absorbed effects of each column", "Use fewer columns or effects.")
             fitted = self.dense_effects @ dense
             if uses_sparse:
                 sums, sizes = self.sparse_sums
@@ -115,6 +133,7 @@ class Columns:
     def sums_by_level(self, weighted: Variables, count: int, groups: Sequence[Labels] = ()) -> tuple[Array, Array]:
         """Add up variables that carry their weights against each column of the effects; also return their norms."""
         sizes = [len(effect) for effect in self.rows.effects for _ in range(effect.n_layers)]
+        check_memory(4 * count * sum(sizes), "The sums by absorbed level", "Use fewer columns or effects.")
 
         def visit(blocks: Iterator[Block]) -> list[Array]:
             totals, squares = [np.zeros((count, size)) for size in sizes], np.zeros(count)
@@ -154,19 +173,18 @@ class Columns:
         return products
 
     def sparse_products(
-        self, dense: Variables, thin: Callable[[Block], Any], weight: Callable[[Block], Array], count: int = 1
+        self, dense: Variables, part: Callable[[Block], Any], weight: Callable[[Block], Array], count: int = 1
     ) -> list[list[Any]]:
         """For each row weight: the dense by dense, sparse by dense and sparse by sparse cross-products."""
 
         def visit(blocks: Iterator[Block]) -> list[Any]:
             totals: list[Any] = [0] * (3 * count)
             for block in blocks:
-                values, matrix = dense(block), thin(block)
-                transposed, pieces = matrix.T.tocsr(), []
+                values, matrix = dense(block), part(block)
+                pieces = []
                 for row in np.atleast_2d(weight(block)):
-                    scaled = transposed.copy()
-                    scaled.data *= row[scaled.indices]
-                    pieces += [(values * row) @ values.T, scaled @ values.T, scaled @ matrix]
+                    weighted = values if np.all(row == 1) else values * row
+                    pieces += [weighted @ values.T, thin.against(matrix, weighted), thin.gram(matrix, row)]
                 totals = add_each(totals, pieces)
             return totals
 

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ivformula.algebra import linalg
+from ivformula.algebra import linalg, thin
 from ivformula.algebra.columns import Columns
 from ivformula.algebra.rows import Array, Block, Variables, add_each
 
@@ -23,6 +24,7 @@ _LARGEST = 1e70
 # Cross-products serve while the smallest eigenvalue of their correlation matrix stays above these.
 _DENSE_EIGENVALUE = 5e-3
 _SPARSE_EIGENVALUE = 1e-8
+_REFINABLE_EIGENVALUE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,22 +37,48 @@ class Factor:
     from_products: bool
 
 
-def factorise(columns: Columns, order: Array, n_exogenous: int) -> Factor:
+class Rounding(NamedTuple):
+    """The `relative` error with which each stored column was given, beyond that of double precision.
+
+    Powers of one rounded variable are exact functions of each other, however nearly collinear. Columns that have
+    such `shared` error are therefore held to it only against the absorbed effects.
+    """
+
+    relative: Array
+    shared: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """The stored columns to factor, in `order`; the first `n_exogenous` may be dropped."""
+
+    columns: Columns
+    order: Array
+    n_exogenous: int
+    rounding: Rounding | None
+
+
+def factorise(columns: Columns, order: Array, n_exogenous: int, rounding: Rounding | None = None) -> Factor:
     """Factor the stored columns in the given order, dropping exogenous ones that earlier ones span.
 
     A column of extreme size raises an `OverflowError` that holds its number.
     """
-    rows = columns.rows
+    rows, task = columns.rows, _Task(columns, order, n_exogenous, rounding)
     with np.errstate(over="ignore", invalid="ignore"):
         if rows.n_sparse:
-            factor = _from_sparse_products(columns, order, n_exogenous)
+            factor = _from_sparse_products(task)
         else:
-            factor = None if rows.prefers_one_pass else _from_products(columns, order, n_exogenous)
-        return factor or _from_householder(columns, order, n_exogenous)
+            factor = None if rows.prefers_one_pass else _from_products(task)
+        return factor or _from_householder(task)
 
 
-def _from_products(columns: Columns, order: Array, n_exogenous: int) -> Factor | None:
-    dense = columns.swept_dense()
+def _from_products(task: _Task) -> Factor | None:
+    """Cholesky's factor, with a second pass for any columns that earlier ones nearly span.
+
+    That pass takes their residuals row by row, after which the cross-products are harmless again: it is
+    CholeskyQR2 (Fukaya, Nakatsukasa, Yanagisawa and Yamamoto 2014), on only the columns that need it.
+    """
+    rows, order, dense = task.columns.rows, task.order, task.columns.swept_dense()
 
     def visit(blocks: Iterator[Block]) -> list[Array]:
         totals = [np.zeros(()), np.zeros(())]
@@ -59,17 +87,50 @@ def _from_products(columns: Columns, order: Array, n_exogenous: int) -> Factor |
             totals = add_each(totals, [values @ values.T, _total_mass(block)])
         return totals
 
-    gram, mass = columns.rows.scan(visit, add_each)
+    gram, mass = rows.scan(visit, add_each)
     gram = gram[np.ix_(order, order)]
+    if (smallest := _least_eigenvalue(gram)) < _REFINABLE_EIGENVALUE:
+        return None
+    r = np.linalg.cholesky(gram).T
+    if smallest >= _DENSE_EIGENVALUE:
+        return _reveal_rank(task, r, float(mass), True)
+
+    inverse = linalg.invert_upper(r)
+    loose = linalg.norms(inverse * np.sqrt(np.diag(gram))[:, None]) ** -2 < 10 * _DENSE_EIGENVALUE
+    change = np.where(loose, inverse, np.eye(len(r)))
+    if _least_eigenvalue(change.T @ gram @ change) < _DENSE_EIGENVALUE:
+        loose, change = np.ones(len(r), dtype=bool), inverse
+    spread = np.zeros((np.count_nonzero(loose), len(rows.shift)))
+    spread[:, order] = change[:, loose].T
+
+    def revisit(blocks: Iterator[Block]) -> list[Array]:
+        totals = [np.zeros(spread.T.shape), np.zeros((len(spread), len(spread)))]
+        for block in blocks:
+            values = block.whiten(dense(block))
+            residuals = spread @ values
+            totals = add_each(totals, [0 if loose.all() else values @ residuals.T, residuals @ residuals.T])
+        return totals
+
+    mixed, own = rows.scan(revisit, add_each)
+    gram[:, loose], gram[loose] = mixed[order], mixed[order].T
+    gram[np.ix_(loose, loose)] = own
+    if _least_eigenvalue(gram) < _DENSE_EIGENVALUE / 2:
+        return None
+    r = linalg.solve_upper(change, np.linalg.cholesky(gram), transposed=True).T
+    return _reveal_rank(task, np.ascontiguousarray(r), float(mass), not loose[: task.n_exogenous].any())
+
+
+def _least_eigenvalue(gram: Array) -> float:
+    """That of the correlations; zero where there are none."""
     scale = np.sqrt(np.diag(gram))
-    if not np.all(np.isfinite(scale) & (scale > 0)):
-        return None
-    if np.linalg.eigvalsh(gram / np.outer(scale, scale))[0] < _DENSE_EIGENVALUE:
-        return None
-    return _reveal_rank(columns, order, n_exogenous, np.linalg.cholesky(gram).T, float(mass), True)
+    return (
+        float(np.linalg.eigvalsh(gram / np.outer(scale, scale))[0]) if np.all(np.isfinite(scale) & (scale > 0)) else 0
+    )
 
 
-def _from_householder(columns: Columns, order: Array, n_exogenous: int) -> Factor:
+def _from_householder(task: _Task) -> Factor:
+    columns, order = task.columns, task.order
+    linalg.check_memory(12 * len(order) ** 2, "Factoring the columns", "Absorb the factors with many levels.")
     if columns.rows.n_sparse:
         variables: Variables = columns.combine(np.eye(len(columns.rows.shift) + columns.rows.n_sparse)[:, order])
     else:
@@ -91,15 +152,13 @@ def _from_householder(columns: Columns, order: Array, n_exogenous: int) -> Facto
         return stack[0] if stack else (np.zeros((len(order), len(order))), 0.0)
 
     r, mass = columns.rows.scan(visit, merge, width=len(order))
-    return _reveal_rank(columns, order, n_exogenous, r, mass, False)
+    return _reveal_rank(task, r, mass, False)
 
 
-def _reveal_rank(
-    columns: Columns, order: Array, n_exogenous: int, r: Array, mass: float, from_products: bool
-) -> Factor:
-    _check_range(np.abs(r).max(axis=0), order)
-    noise = _noise(columns, order, linalg.norms(r), mass)
-    kept, r = linalg.independent_columns(r, noise, n_exogenous)
+def _reveal_rank(task: _Task, r: Array, mass: float, from_products: bool) -> Factor:
+    _check_range(np.abs(r).max(axis=0), task.order)
+    noise = _noise(task, linalg.norms(r), mass)
+    kept, r = linalg.independent_columns(r, noise, task.n_exogenous)
     return Factor(kept, r, noise[kept], from_products)
 
 
@@ -110,9 +169,9 @@ def _check_range(sizes: Array, order: Array) -> None:
         raise OverflowError(int(order[np.argmax(outside)]))
 
 
-def _noise(columns: Columns, order: Array, swept_norms: Array, mass: float) -> Array:
+def _noise(task: _Task, swept_norms: Array, mass: float) -> Array:
     """The rounding error of each column, which goes by its size before shifting and sweeping."""
-    rows = columns.rows
+    columns, order, rows = task.columns, task.order, task.columns.rows
     size = swept_norms
     if rows.effects:
         explained = columns.absorber.totals @ columns.dense_effects**2
@@ -120,14 +179,19 @@ def _noise(columns: Columns, order: Array, swept_norms: Array, mass: float) -> A
             explained = np.append(explained, columns.sparse_sums[1] ** 2)
         size = size + np.sqrt(explained[order])
     offset = np.abs(np.append(rows.shift, np.zeros(rows.n_sparse)))[order] * np.sqrt(mass)
-    return (_SOLVER if len(rows.effects) > 1 else _ROUNDING) * size + _ROUNDING * offset
+    noise = (_SOLVER if len(rows.effects) > 1 else _ROUNDING) * size + _ROUNDING * offset
+    if task.rounding is None:
+        return noise
+    given = task.rounding.relative[order] * np.hypot(size, offset)
+    return noise + np.where(task.rounding.shared[order] & (swept_norms > given), 0, given)
 
 
-def _from_sparse_products(columns: Columns, order: Array, n_exogenous: int) -> Factor | None:
+def _from_sparse_products(task: _Task) -> Factor | None:
     """Cholesky on the exogenous columns, then a pass that corrects the others and checks what was dropped."""
+    columns, order, n_exogenous = task.columns, task.order, task.n_exogenous
     gram, squares, mass = _sparse_gram(columns, order)
     _check_range(np.sqrt(squares), order)
-    noise = _noise(columns, order, np.sqrt(np.abs(np.diag(gram))), mass)
+    noise = _noise(task, np.sqrt(np.abs(np.diag(gram))), mass)
     kept, top = linalg.cholesky_skipping(gram, np.maximum(1e-10 * squares, noise**2)[:n_exogenous])
     del gram
     corner, scale = top.take(kept, axis=1), linalg.nonzero(np.sqrt(squares))
@@ -137,21 +201,21 @@ def _from_sparse_products(columns: Columns, order: Array, n_exogenous: int) -> F
     # One random blend stands for all dropped columns: it is spanned only if each of them is.
     outcomes = np.arange(n_exogenous, len(order))
     dropped = np.setdiff1d(np.arange(n_exogenous), kept)
-    targets = np.zeros((len(order), len(outcomes) + 1))
+    targets = np.zeros((len(order), len(outcomes) + bool(len(dropped))))
     targets[outcomes, np.arange(len(outcomes))] = 1
     targets[dropped, -1] = np.random.default_rng(0).uniform(1, 2, len(dropped)) / scale[dropped]
     targets[kept] = -linalg.solve_upper(corner, top @ targets)
     residual_root, products = _residual_pass(columns, order, targets)
     correction = linalg.solve_upper(corner, products[kept], transposed=True)
     unexplained = np.sum(residual_root[:, -1] ** 2) - np.sum(correction[:, -1] ** 2)
-    if unexplained > (1e-11 + np.abs(targets[:, -1]) @ noise) ** 2:
+    if len(dropped) and unexplained > (1e-11 + np.abs(targets[:, -1]) @ noise) ** 2:
         return None
 
     width = len(kept) + len(outcomes)
     r = np.zeros((width, width))
     r[: len(kept), : len(kept)] = corner
-    r[: len(kept), len(kept) :] = top[:, outcomes] + correction[:, :-1]
-    r[len(kept) :, len(kept) :] = residual_root[:-1, :-1]
+    r[: len(kept), len(kept) :] = top[:, outcomes] + correction[:, : len(outcomes)]
+    r[len(kept) :, len(kept) :] = residual_root[: len(outcomes), : len(outcomes)]
     kept = np.append(kept, outcomes)
     return Factor(kept, r, np.maximum(noise, 1e-11 * scale)[kept], True)
 
@@ -187,8 +251,8 @@ def _residual_pass(columns: Columns, order: Array, coefficients: Array) -> tuple
         total = np.zeros((0, len(residuals))), np.zeros(spread.shape)
         for block in blocks:
             values = residuals(block)
-            weighted = block.weigh(values).T
-            products = np.vstack([dense(block) @ weighted, block.sparse.T @ weighted])
+            weighted = block.weigh(values)
+            products = np.vstack([dense(block) @ weighted.T, thin.against(block.sparse, weighted)])
             total = merge(total, (linalg.triangle(block.whiten(values).T), products))
         return total
 

@@ -1,11 +1,11 @@
 """Small dense linear algebra that keeps the order of columns and does not depend on their units."""
 
 import contextlib
-import os
 
 import numpy as np
 from scipy.linalg import lapack
 
+from ivformula.algebra import memory
 from ivformula.algebra.rows import Array
 from ivformula.errors import TooLargeError
 
@@ -158,12 +158,9 @@ def clip_negative(variance: Array) -> tuple[Array, bool]:
 
 
 def check_memory(values: float, what: str, remedy: str) -> None:
-    """Refuse, before allocating them, more floats than fit in half the machine's memory."""
-    if values < 2**24:
-        return
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        memory = 16 * 2**30
-    if 8 * values > memory / 2:
-        raise TooLargeError(f"{what} would take {8 * values / 2**30:,.0f} GB of memory. {remedy}")
+    """Refuse, before allocating them, more floats than the process can afford."""
+    if values >= 2**24 and 8 * values > (allowed := memory.allowance()):
+        needed, allowed = 8 * values / 2**30, allowed / 2**30
+        raise TooLargeError(
+            f"{what} would take {needed:,.1f} GB of memory, where {allowed:,.1f} can be spared. {remedy}"
+        )

@@ -5,12 +5,13 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, overload
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from ivformula.algebra import thin
 from ivformula.algebra.fingerprint import watched
 from ivformula.algebra.slopes import Slopes
 from ivformula.errors import UndefinedError
@@ -90,10 +91,6 @@ class Block:
     groups: list[Array]
 
     @property
-    def effects(self) -> list[Array]:
-        return [layer.codes for layer in self.layers]
-
-    @property
     def size(self) -> int:
         return self.dense.shape[1]
 
@@ -140,13 +137,42 @@ class Rows(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Gathered(Sequence[Array]):
+    """Columns on the used rows, which stand at `positions` in those of the `sources` that are `whole`."""
+
+    sources: tuple[Array, ...]
+    whole: tuple[bool, ...]
+    positions: Array
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    @overload
+    def __getitem__(self, column: int) -> Array: ...
+    @overload
+    def __getitem__(self, column: slice) -> Sequence[Array]: ...
+    def __getitem__(self, column: int | slice) -> Array | Sequence[Array]:
+        if isinstance(column, slice):
+            return Gathered(self.sources[column], self.whole[column], self.positions)
+        return self.sources[column][self.positions] if self.whole[column] else self.sources[column]
+
+
+def values_at(columns: Sequence[Array], rows: slice | Array) -> Iterator[Array]:
+    """Each column on some rows, without reading its other ones."""
+    if not isinstance(columns, Gathered):
+        return (column[rows] for column in columns)
+    positions = columns.positions[rows]
+    return (source[positions if whole else rows] for source, whole in zip(columns.sources, columns.whole, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
 class MemoryRows:
     """Columns in memory, which are read in place and never written.
 
     The first pass fills `fingerprint`, by which later ones notice an edit.
     """
 
-    dense: tuple[Array, ...]
+    dense: Sequence[Array]
     shift: Array
     size: int
     sparse: Any = None
@@ -181,7 +207,11 @@ class MemoryRows:
         return self
 
     def blocks(self, groups: Sequence[Labels] = (), width: int = 0) -> Iterator[Block]:
-        step = min(max(_CACHED_VALUES // max(width, len(self.dense)), 1024), 65536)
+        # A block should fit in the cache, yet be long enough to repay a call for each column or sparse matrix.
+        width = max(width, len(self.dense))
+        step = int(
+            np.clip(_CACHED_VALUES * (4 if self.n_sparse else 1) // width, 4096 if width <= 512 else 1024, 65536)
+        )
         buffer = np.empty((len(self.dense), min(step, self.size)))
         cuts = (slice(start, min(start + step, self.size)) for start in range(0, self.size, step))
         return watched((self.block(cut, groups, buffer[:, : cut.stop - cut.start]) for cut in cuts), self.fingerprint)
@@ -194,13 +224,14 @@ class MemoryRows:
 
     def block(self, rows: Any, groups: Sequence[Labels] = (), buffer: Array | None = None) -> Block:
         """The rows at a slice or at some positions."""
-        dense = np.empty((len(self.dense), len(self.dense[0][rows]))) if buffer is None else buffer
-        for column, shift, out in zip(self.dense, self.shift, dense, strict=True):
-            np.subtract(column[rows], shift, out=out)
+        size = len(range(self.size)[rows] if isinstance(rows, slice) else rows)
+        dense = np.empty((len(self.dense), size)) if buffer is None else buffer
+        for column, shift, out in zip(values_at(self.dense, rows), self.shift, dense, strict=True):
+            np.subtract(column, shift, out=out)
         return Block(
             rows,
             dense,
-            None if self.sparse is None else self.sparse[rows],
+            None if self.sparse is None else thin.rows_of(self.sparse, rows),
             None if self.weights is None else self.weights[rows],
             None if self.counts is None else self.counts[rows],
             layers_of(self.effects, rows),

@@ -15,7 +15,7 @@ import numpy as np
 
 from ivformula.algebra import linalg
 from ivformula.algebra.columns import Columns, Combination
-from ivformula.algebra.factor import factorise
+from ivformula.algebra.factor import Rounding, factorise
 from ivformula.algebra.rows import Array, MemoryRows, Variables, precomputed
 from ivformula.errors import UndefinedError
 
@@ -50,10 +50,11 @@ class System:
         outcomes: Sequence[int],
         nobs: float,
         intercept: bool,
+        rounding: Rounding | None = None,
     ) -> System:
         """Factor the stored columns. `outcomes` are the endogenous regressors, then the outcome."""
         order = np.array([*controls, *instruments, *outcomes], dtype=int)
-        factor = factorise(data, order, len(controls) + len(instruments))
+        factor = factorise(data, order, len(controls) + len(instruments), rounding)
         n_controls = int(np.count_nonzero(factor.kept < len(controls)))
         stored, effects = order[factor.kept], data.rows.effects
         # Slopes in a variable that is constant within levels span the intercept.

@@ -7,9 +7,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from ivformula.algebra import thin
 from ivformula.algebra.columns import Columns
-from ivformula.algebra.rows import Array, Labels, MemoryRows, times
+from ivformula.algebra.rows import Array, Labels, MemoryRows, times, values_at
 from ivformula.algebra.system import System
 from ivformula.data import values as read
 from ivformula.data.evaluate import Inputs
@@ -19,6 +21,8 @@ from ivformula.data.variables import Binder
 from ivformula.design import identification
 from ivformula.design.design import Design
 from ivformula.design.effects import Effect, check_outcome_varies, lost_levels
+from ivformula.design.in_place import InPlace
+from ivformula.design.matrix import Coding, Encoded
 from ivformula.design.recipe import Options, Recipe, encode
 from ivformula.formula.dialects import IVFormula
 
@@ -34,7 +38,9 @@ def build(
     """`first_names` replace those of the first stored columns."""
     binder = Binder(Frame.of(data), scope, options.panel)
     recipe = Recipe.bind(text, formula, binder, options)
-    sample, inputs = recipe.complete(subset_of(binder.frame, options.subset))
+    sample = subset_of(binder.frame, options.subset)
+    recipe = replace(recipe, in_place=InPlace.of(recipe.formula, recipe.variables, sample))
+    sample, inputs = recipe.complete(sample)
     if not len(sample):
         raise no_rows(sample.dropped, list(inputs.missing))
     used = _Used(sample, inputs, recipe.absorbed, recipe.effects(inputs))
@@ -47,9 +53,25 @@ def build(
     sample, _, effects, labels = used.with_slopes()
 
     coding = recipe.plan(evaluated, sample.nobs, len(sample))
-    dense, thin = coding.build(encode(coding, evaluated), len(sample))
-    rows = MemoryRows(dense, recipe.shift(dense), len(sample), thin, sample.weights, sample.counts, labels)
-    return replace(recipe, absorbed=effects).design(coding, rows, sample, first_names)
+    encoded = encode(coding, evaluated)
+    built, dummies = coding.build(encoded, len(sample))
+    dummies = None if dummies is None else _with_patterns(dummies, coding, encoded)
+    dense = recipe.in_place.gathered(built, coding, [*recipe.variables], sample.positions)
+    rows = MemoryRows(dense, recipe.shift(dense), len(sample), dummies, sample.weights, sample.counts, labels)
+    return replace(recipe, absorbed=effects).design(coding, rows, sample, first_names, evaluated)
+
+
+def _with_patterns(dummies: sparse.csr_matrix, coding: Coding, encoded: Encoded) -> sparse.csr_matrix:
+    """Note the combination of levels behind each row, where levels alone make the rows and combine in few ways."""
+    cells, count = np.zeros(dummies.shape[0], dtype=np.intp), 1
+    for i in {i for piece in coding.pieces if piece.is_sparse for i, _ in piece.factors}:
+        levels = coding.encodings[i].levels
+        if levels is None or count * len(levels) > thin.MAX_PATTERNS:
+            return dummies
+        cells *= len(levels)
+        cells += encoded[i]
+        count *= len(levels)
+    return thin.repeating(dummies, cells, count)
 
 
 class _Used(NamedTuple):
@@ -107,7 +129,7 @@ def without_rows(design: Design, unwanted: Array, reason: str) -> Design:
         raise no_rows(sample.dropped)
     effects, labels = _on_fewer_rows(design.effects, rows.effects, keep, sample)
     fewer = MemoryRows(
-        tuple(column[keep] for column in rows.dense),
+        tuple(values_at(rows.dense, keep)),
         rows.shift,
         len(keep),
         None if rows.sparse is None else rows.sparse[keep],

@@ -11,6 +11,7 @@ import numpy as np
 from ivformula.algebra.rows import Array
 from ivformula.algebra.system import System
 from ivformula.data.panel import Panel
+from ivformula.data.sample import Sample
 from ivformula.design.effects import Effect
 from ivformula.design.matrix import Coding
 from ivformula.errors import UndefinedError
@@ -91,7 +92,13 @@ class Design:
         return replace(self, system=system, formula=formula, given_exog=given, given_instrument=given)
 
     def without_data(self) -> Design:
-        return replace(self, system=replace(self.system, data=None), sample=None)
+        if self.sample is None:
+            return self
+        n_rows = len(self.sample) if isinstance(self.sample, Sample) else self.sample.n_rows
+        encodings = tuple(replace(e, variable=e.variable.without_rows(n_rows)) for e in self.coding.encodings)
+        effects = tuple(replace(e, variables=tuple(v.without_rows(n_rows) for v in e.variables)) for e in self.effects)
+        coding = replace(self.coding, encodings=encodings)
+        return replace(self, system=replace(self.system, data=None), sample=None, coding=coding, effects=effects)
 
     def _ordered(self, columns: Array, given: tuple[int, ...] | None) -> Array:
         if given is None:

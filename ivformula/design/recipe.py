@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ivformula.algebra.columns import Columns
-from ivformula.algebra.rows import Array, Labels, Rows
+from ivformula.algebra.rows import Array, Labels, Rows, values_at
 from ivformula.algebra.system import System
 from ivformula.data import values as read
 from ivformula.data.evaluate import Categories, Inputs, Numbers, evaluate
@@ -21,7 +21,9 @@ from ivformula.design import identification, references
 from ivformula.design.contrasts import Contrast, Encoding
 from ivformula.design.design import Design
 from ivformula.design.effects import Effect, check_outcome_varies, settled
+from ivformula.design.in_place import InPlace
 from ivformula.design.matrix import Coding, Encoded
+from ivformula.design.rounding import computed_from_singles, rounding_of
 from ivformula.errors import DataError, FormulaError, OptionError, check_choice
 from ivformula.formula import shorthands
 from ivformula.formula.dialects import IVFormula
@@ -55,13 +57,19 @@ class Options:
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """A formula bound to a table's columns: what turns any rows of that table into the model's."""
+    """A formula bound to a table's columns: what turns any rows of that table into the model's.
+
+    `singles` names the single-precision columns from which terms are computed. The variables that are
+    `in_place` keep all the table's rows when they are evaluated.
+    """
 
     text: str | None
     formula: IVFormula
     variables: dict[Factor, Variable]
     absorbed: tuple[Effect, ...]
     options: Options
+    singles: frozenset[str] = frozenset()
+    in_place: InPlace = field(default_factory=InPlace)
 
     @classmethod
     def bind(cls, text: str | None, formula: IVFormula, binder: Binder, options: Options) -> Recipe:
@@ -81,7 +89,9 @@ class Recipe:
         outcome = variables[formula.outcome]
         if outcome.code is None:
             variables[formula.outcome] = replace(outcome, inputs={"": (outcome.label, "number")})
-        return cls(text, formula, variables, effects, options)
+        return cls(
+            text, formula, variables, effects, options, computed_from_singles(binder.frame, [*variables.values()])
+        )
 
     @property
     def all_variables(self) -> list[Variable]:
@@ -96,7 +106,10 @@ class Recipe:
         return any(effect.constant for effect in self.absorbed)
 
     def complete(self, sample: Sample) -> tuple[Sample, Inputs]:
-        inputs = Inputs.load(sample.frame, self.all_variables, sample.positions)
+        unread = {self.variables[factor] for factor in self.in_place.columns}
+        inputs = Inputs.load(sample.frame, [v for v in self.all_variables if v not in unread], sample.positions)
+        if self.in_place.missing:
+            inputs = replace(inputs, missing=self.in_place.missing | inputs.missing)
         return complete_rows(sample, inputs, self.options.weights, self.options.freq_weights, self.options.missing)
 
     def effects(self, inputs: Inputs) -> tuple[Labels, ...]:
@@ -105,7 +118,11 @@ class Recipe:
 
     def evaluate(self, inputs: Inputs, counts: Array | None) -> list[Numbers | Categories]:
         """Every variable on complete rows, the outcome first."""
-        evaluated = [evaluate(variable, inputs, counts) for variable in self.variables.values()]
+        whole = self.in_place.columns
+        evaluated = [
+            Numbers({variable.label: whole[factor]}) if factor in whole else evaluate(variable, inputs, counts)
+            for factor, variable in self.variables.items()
+        ]
         name, outcome = self.formula.outcome.text, evaluated[0]
         if isinstance(outcome, Categories):
             level = outcome.labels.levels[-1]
@@ -142,20 +159,28 @@ class Recipe:
         if not (self.formula.intercept or self.absorbs_constant):
             return np.zeros(len(dense))
         step = max(len(dense[0]) // 256, 1)
-        shift = np.mean([column[::step] for column in dense], axis=1)
+        shift = np.mean(list(values_at(dense, slice(None, None, step))), axis=1)
         shift[0] *= self.absorbs_constant
         return shift
 
-    def design(self, coding: Coding, rows: Rows, sample: Any, names: Sequence[str] = ()) -> Design:
-        """Factor the columns and check the model."""
+    def design(
+        self,
+        coding: Coding,
+        rows: Rows,
+        sample: Any,
+        names: Sequence[str] = (),
+        evaluated: Sequence[Numbers | Categories] = (),
+    ) -> Design:
+        """Factor the columns and check the model. `evaluated` has the variables on some of the rows."""
         roles = coding.stored("control"), coding.stored("instrument")
         outcomes = coding.stored("endogenous") + coding.stored("outcome")
         intercept = self.formula.intercept and not self.absorbs_constant
         if any(effect.n_slopes for effect in self.absorbed):
             rows.in_memory("Absorbing varying slopes")
         all_names = (*names, *coding.names[len(names) :])
+        rounding = rounding_of(coding, evaluated, self.singles) if evaluated else None
         try:
-            system = System.build(Columns(rows), *roles, outcomes, sample.nobs, intercept)
+            system = System.build(Columns(rows), *roles, outcomes, sample.nobs, intercept, rounding)
         except OverflowError as error:
             name = all_names[error.args[0]]
             raise DataError(f"{name} is too large or too small to square safely. Rescale it.") from None

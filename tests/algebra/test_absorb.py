@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -126,3 +128,18 @@ def test_exact_leverage_has_a_limit(df, monkeypatch):
     monkeypatch.setattr(absorb, "MAX_LEVERAGE_LEVELS", 10)
     with pytest.raises(errors.TooLargeError, match="leverage"):
         fit("2sls", f"y ~ w1 | g + t | {IV}", df, "HC2")
+
+
+@pytest.mark.parametrize("effects", ["g + t", "g[w2] + t", "g^b"])
+def test_rows_of_dropped_singletons_are_not_predicted(df, effects):
+    lone = df.head(3).assign(g=[100, 101, 101], t=[100, 100, 0], b=[0, 1, 2], a="only here")
+    data, file = pd.concat([lone, df], ignore_index=True), io.BytesIO()
+    results = ivf.iv2sls(f"y ~ w1 + a | {effects} | {IV}", data).fit()
+    expected = results.fittedvalues.reindex(data.index)
+    assert expected[:3].isna().all()
+    results.save(file, remove_data=True)
+    loaded = ivf.load(io.BytesIO(file.getvalue()))
+    close(loaded.predict(data), expected)
+    assert loaded.predict(lone).isna().all()
+    with pytest.raises(errors.DataError, match="999"):
+        loaded.predict(df.assign(g=999))

@@ -57,6 +57,32 @@ def test_slopes_beside_sparse_columns_and_frequencies(panel, effects, always_spa
     same_fit(absorbed, dummies, rtol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (ivf.iv2sls, {"cov_type": "cluster-crv3", "cluster": "g"}),
+        (ivf.ivliml, {"cov_type": "cluster-crv3", "cluster": "t"}),
+        (ivf.ivgmm, {"cov_type": "cluster-crv3", "cluster": "t"}),
+        (ivf.ivgmm, {"method": "cue", "cov_type": "HC0"}),
+        (ivf.ivjive, {"cov_type": "HC0"}),
+        (ivf.ivjive, {"cluster": "t"}),
+    ],
+)
+@pytest.mark.parametrize("effects", ["g[dose]", "judge[[w2]] + a"])
+def test_resampling_and_searching_estimators_equal_the_dummy_fit(panel, effects, model, options):
+    dummies = {"g[dose]": "C(g) + C(g):dose", "judge[[w2]] + a": "C(judge):w2 + a"}[effects]
+    with quietly():
+        fits = [model(f"y ~ w1 {part} | {IV}", panel).fit(**options) for part in (f"| {effects}", f"+ {dummies}")]
+    same_fit(*fits, rtol=1e-5)
+
+
+@pytest.mark.parametrize("effects", ["g[year]", "judge[dose] + g"])
+def test_the_bootstrap_equals_that_of_the_dummy_fit(panel, effects):
+    with quietly():
+        tests = [results.wild_bootstrap(draws=199, seed=1) for results in both(effects, panel, kind="cluster")]
+    close(*(test.pvalue for test in tests))
+
+
 def test_short_units_and_calendar_polynomials(panel):
     short = panel[(panel.g > 3) | (panel.t <= panel.g + 1)]
     cubic = "C(g) + C(g):t + C(g):I(t**2) + C(g):I(t**3) + C(t)"
@@ -99,7 +125,7 @@ def test_slopes_alone_leave_the_constant_to_the_formula(panel):
         absorbed = ivf.iv2sls(f"y ~ {controls} | judge[[w2]] | {IV}", panel).fit()
         dummies = ivf.iv2sls(f"y ~ {controls} + C(judge):w2 | {IV}", panel).fit()
         same_fit(absorbed, dummies)
-        close(absorbed._totals.constant is None, controls == "0 + w1")
+        close([absorbed.k_constant, absorbed.rsquared], [dummies.k_constant, dummies.rsquared])
     with pytest.warns(errors.CollinearityWarning, match="Intercept"):
         spanned = ivf.iv2sls(f"y ~ w1 | g[[I(g + 1)]] | {IV}", panel).fit()
     levels = ivf.iv2sls(f"y ~ w1 | g | {IV}", panel).fit()

@@ -1,0 +1,71 @@
+"""Which columns were once stored in single precision, as most in a Stata file are.
+
+What the effects or other columns leave of such a column may be nothing but that rounding. It is told by the values,
+so that a float64 copy gives the same fit.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from ivformula.algebra.factor import Rounding
+from ivformula.algebra.rows import Array
+from ivformula.data import values as read
+from ivformula.data.evaluate import Categories, Numbers
+from ivformula.data.frame import Frame
+from ivformula.data.variables import Variable
+from ivformula.design.matrix import Coding
+
+# About five times the typical relative error of one rounding, which leaves room for a few operations.
+_SINGLE = 2.0**-23
+# Rows to look at, scattered so that no panel's period lines up with them.
+_SCATTERED = np.arange(256) * 2654435761
+
+
+def computed_from_singles(frame: Frame, variables: Sequence[Variable]) -> frozenset[str]:
+    """The single-precision columns from which some of the variables are computed."""
+    names = {
+        name for variable in variables if variable.code for name, how in variable.inputs.values() if how != "labels"
+    }
+    columns = {name: column for name in names & set(frame.keys) if (column := frame.column(name)).dtype.kind == "f"}
+    if not len(frame):
+        return frozenset(name for name, column in columns.items() if column.dtype == np.float32)
+    samples = [read.as_numbers(column.take(_SCATTERED % len(frame)), name) for name, column in columns.items()]
+    return frozenset(name for name, single in zip(columns, _are_single(samples), strict=True) if single)
+
+
+def rounding_of(coding: Coding, evaluated: Sequence[Numbers | Categories], sources: frozenset[str]) -> Rounding | None:
+    """The rounding of the stored columns, given each variable on some rows and `computed_from_singles`."""
+    columns = [(i, c) for i, v in enumerate(evaluated) if isinstance(v, Numbers) for c in v.columns.values()]
+    picked = {size: _SCATTERED % size for size in {len(column) for _, column in columns}}
+    samples = [column[picked[len(column)]] for _, column in columns]
+    own = {i for (i, _), single in zip(columns, _are_single(samples), strict=True) if single}
+    if not own and not sources:
+        return None
+    variables = [encoding.variable for encoding in coding.encodings]
+    inexact = [i for (i, _), sample in zip(columns, samples, strict=True) if np.any(sample % 1)]
+    uses = Counter(
+        name for i in inexact if i not in own or not variables[i].code for name in variables[i].columns & sources
+    )
+    rounded = own | {i for i in inexact if variables[i].columns & sources}
+    shared = {i for i in rounded if any(uses[name] > 1 for name in variables[i].columns)}
+    rounding = Rounding(np.zeros(len(coding.names)), np.zeros(len(coding.names), dtype=bool))
+    for piece in coding.pieces:
+        numbers = {i for i, _ in piece.factors}
+        rounding.relative[piece.columns] = _SINGLE * len(numbers & rounded)
+        rounding.shared[piece.columns] = bool(numbers & shared)
+    return rounding
+
+
+def _are_single(samples: Sequence[Array]) -> Array:
+    """Whether each sample fits in single precision, and not merely because it holds whole numbers or halves."""
+    values = np.array(samples, dtype=float).reshape(-1, len(_SCATTERED))
+    # A double has 29 bits that a single lacks.
+    bits = np.bitwise_or.reduce(values.view(np.uint64), axis=1, where=~np.isnan(values))
+    fits = (bits & np.uint64(2**29 - 1) == 0) & (bits & np.uint64(2**33 - 1) != 0)
+    if fits.any():
+        fits &= np.any((np.floor(values) < values) | (np.abs(values) > 2**24), axis=1)
+    return fits
