@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -202,7 +202,7 @@ class Absorber:
         # The ridge stands in for the normalisations, whose number is not known past two effects.
         ridged = (self._schur + sparse.diags(1e-10 * nonzero(self.totals[self.rest])))[order][:, order]
         # Minimum degree fills in less than a band, but takes quadratic time to find beside dense rows.
-        ordering = "MMD_AT_PLUS_A" if len(order) < 10_000 else "NATURAL"
+        ordering: Literal["MMD_AT_PLUS_A", "NATURAL"] = "MMD_AT_PLUS_A" if len(order) < 10_000 else "NATURAL"
         factor = splu(ridged.tocsc(), permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
         back = np.argsort(order)
         return lambda rhs: factor.solve(rhs[order])[back]

@@ -285,7 +285,7 @@ def layer_columns(layers: Sequence[Layer]) -> sparse.csr_matrix:
     entries, columns = np.empty((size, len(layers))), np.empty((size, len(layers)), kind)
     for i, (codes, _, values) in enumerate(layers):
         entries[:, i], columns[:, i] = 1 if values is None else values, codes + starts[i]
-    pointers = np.arange(0, columns.size + 1, len(layers), dtype=kind)
+    pointers: Array = np.arange(0, columns.size + 1, len(layers), dtype=kind)
     return sparse.csr_matrix((entries.ravel(), columns.ravel(), pointers), shape=(size, starts[-1]))
 
 

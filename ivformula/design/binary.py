@@ -43,7 +43,7 @@ def arm_names(design: Design, z: Array) -> list[str]:
     if len(piece.factors) > 1 or encoding.levels is None or len(encoding.levels) != 2:
         return [f"{name} = {value:g}" for value in found]
     codes = encoding.contrast(reduced).matrix.toarray()[:, system.stored[system.z][0] - piece.start]
-    return [f"{piece.term} = {encoding.levels[np.argmin(np.abs(codes - value))]}" for value in found]
+    return [f"{piece.term} = {encoding.levels[int(np.argmin(np.abs(codes - value)))]}" for value in found]
 
 
 def binary_treatment(design: Design) -> Array:
