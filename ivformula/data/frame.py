@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -19,7 +20,7 @@ _PANDAS_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 COPIED_CELLS = 100_000
 # The modules whose values any process can load: numbers, text, dates and the like.
 _PLAIN_MODULES = frozenset({"datetime", "decimal", "fractions", "numpy", "pandas", "uuid"})
-_PLAIN_TYPES = (str, bytes, bool, int, float, complex, type(None))
+_PLAIN_TYPES = (str, bytes, bool, int, float, complex, type(None), tuple, np.str_, np.bytes_)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,23 +143,27 @@ class Frame:
 
     def to_pandas(self) -> pd.DataFrame:
         """The table to save. Columns of lists, structs or other objects, which may not load again, are left out."""
-        if isinstance(self.table, pd.DataFrame):
-            stored = list(self.table.items())
-        else:
-            stored = [(key, self._stored(key)) for key in self._own if self._is_flat(key)]
-        current = [(key, self._kept.get(str(key), column)) for key, column in stored]
-        plain = [(key, column) for key, column in current if _is_plain(column)]
+        plain = []
+        for place, key in enumerate(self._own):
+            # Arrow has types and values that pandas cannot hold, and fails on them in many ways.
+            with suppress(ValueError, TypeError, OverflowError, NotImplementedError, KeyError):
+                column = self._kept[str(key)] if str(key) in self._kept else self._flat(place)
+                if column is not None and (str(key) in self._kept or _is_plain(column)):
+                    plain.append((key, column))
         arrays = (pd.Series(column.array, dtype=column.dtype, copy=False) for _, column in plain)
         table = pd.DataFrame(dict(enumerate(arrays)), pd.RangeIndex(len(self)), copy=False)
         table.index, table.columns = self.index, pd.Index([key for key, _ in plain])
         return table
 
-    def _is_flat(self, key: str) -> bool:
-        """Whether a polars or pyarrow column has a name of its own and one value to a row."""
-        if self._own.count(key) > 1:
-            return False
-        column = self.table[key]
-        return not (column.dtype.is_nested() if library_of(column) == "polars" else column.type.num_fields)
+    def _flat(self, place: int) -> pd.Series | None:
+        """The column at a place, unless its type is nested, which would be slow to convert for nothing."""
+        if isinstance(self.table, pd.DataFrame):
+            return self.table.iloc[:, place]
+        if library_of(self.table) == "polars":
+            column = self.table.to_series(place)
+            return None if column.dtype.is_nested() else to_series(column)
+        column = self.table.column(place)
+        return None if column.type.num_fields else to_series(column)
 
 
 def dimensions(values: Any) -> int:
@@ -175,11 +180,15 @@ def _is_plain(column: pd.Series | pd.Index) -> bool:
         return _is_plain(column.dtype.categories)
     if column.dtype.kind not in "OV" or isinstance(column.dtype, pd.StringDtype):
         return True
-    kinds = set(map(type, column.to_numpy(dtype=object)))
-    return all(
-        kind in _PLAIN_TYPES or (kind.__module__.partition(".")[0] in _PLAIN_MODULES and not hasattr(kind, "__iter__"))
-        for kind in kinds
-    )
+    return _are_plain(column.to_numpy(dtype=object).tolist())
+
+
+def _are_plain(values: list[Any]) -> bool:
+    kinds = set(map(type, values))
+    if tuple in kinds and not _are_plain([part for value in values if type(value) is tuple for part in value]):
+        return False
+    others = kinds.difference(_PLAIN_TYPES)
+    return all(k.__module__.partition(".")[0] in _PLAIN_MODULES and not hasattr(k, "__iter__") for k in others)
 
 
 def _listed(names: Any) -> list[Any]:

@@ -13,7 +13,7 @@ from ivformula.algebra.rows import Array, Labels, is_nested
 from ivformula.data import values as read
 from ivformula.data.evaluate import Inputs, check_finite
 from ivformula.data.frame import Frame, dimensions
-from ivformula.data.series import to_series
+from ivformula.data.series import to_series, with_true_zeros
 from ivformula.errors import DataError, MissingDataError, OptionError, counted, listing
 
 OUTSIDE_SUBSET = "outside the subset"
@@ -101,33 +101,38 @@ def subset_of(frame: Frame, subset: Any) -> Sample:
     """Apply a boolean mask, or index labels as `.loc` takes them."""
     if subset is None:
         return Sample(frame)
-    if isinstance(subset, str) or not (isinstance(subset, slice) or callable(subset) or dimensions(subset) == 1):
-        raise OptionError("subset must be a boolean mask or index labels, such as df.age > 30 or df.eval(...).")
     subset = subset(frame.table) if callable(subset) else subset
-    entries = subset if isinstance(subset, slice | pd.Series) else to_series(subset)
-    if not isinstance(entries, slice) and pd.api.types.infer_dtype(entries) == "boolean":
+    if isinstance(subset, slice) or (isinstance(subset, tuple) and any(isinstance(part, slice) for part in subset)):
+        positions = _located(frame.index, subset)
+    elif dimensions(subset) != 1:
+        raise OptionError("subset must be a boolean mask or index labels, such as df.age > 30 or df.eval(...).")
+    elif pd.api.types.infer_dtype(entries := to_series(subset)) == "boolean":
         positions = np.flatnonzero(frame.line_up(subset, "subset", None).to_numpy(dtype=bool, na_value=False))
-        n_chosen = len(positions)
+        return Sample(frame, positions, positions, dropped={OUTSIDE_SUBSET: len(frame) - len(positions)})
     else:
-        positions = _located(frame.index, entries)
-        n_chosen = int(np.count_nonzero(np.bincount(positions)))
-    return Sample(frame, positions, positions, dropped={OUTSIDE_SUBSET: len(frame) - n_chosen})
+        positions = _labelled(frame.index, with_true_zeros(entries))
+    outside = len(frame) - int(np.count_nonzero(np.bincount(positions)))
+    return Sample(frame, positions, positions, dropped={OUTSIDE_SUBSET: outside})
 
 
-def _located(index: pd.Index, labels: slice | pd.Series) -> Array:
-    if not isinstance(labels, slice) and len(labels) == len(index) > 2 and labels.isin([0, 1]).all():
+def _labelled(index: pd.Index, entries: pd.Series) -> Array:
+    """The rows with some labels. Those of a MultiIndex are tuples, or labels of its leading levels."""
+    if len(entries) == len(index) > 2 and entries.isin([0, 1]).all():
         raise OptionError("subset holds only 0 and 1, which would be read as index labels. Use subset == 1.")
-    wanted = labels if isinstance(labels, slice) else pd.Index(labels.tolist() if labels.dtype == object else labels)
-    if isinstance(index, pd.MultiIndex) and isinstance(wanted, pd.Index):
-        # `.loc` passes over labels that a MultiIndex lacks, in some versions of pandas.
-        leading = index.droplevel(list(range(wanted.nlevels, index.nlevels)))
-        absent = wanted if wanted.nlevels > index.nlevels else wanted[~wanted.isin(leading)]
+    labels = pd.Index(entries.tolist() if entries.dtype == object else entries)
+    if isinstance(index, pd.MultiIndex):
+        # Given a MultiIndex, `.loc` passes over some labels that it lacks.
+        index = index.droplevel(list(range(labels.nlevels, index.nlevels)))
+        absent = labels if labels.nlevels > index.nlevels else labels[index.unique().get_indexer(labels) < 0]
         if len(absent):
             raise OptionError(f"subset names rows that the index lacks: {listing(absent)}.")
-        index = leading
+    return _located(index, labels)
+
+
+def _located(index: pd.Index, key: Any) -> Array:
     try:
-        return pd.Series(np.arange(len(index)), index).loc[wanted].to_numpy()
-    except KeyError as error:
+        return pd.Series(np.arange(len(index)), index).loc[key].to_numpy()
+    except (KeyError, pd.errors.IndexingError) as error:
         raise OptionError(f"subset names rows that the index lacks: {error}") from None
 
 

@@ -81,11 +81,21 @@ def _from_arrow(column: pa.Array | pa.ChunkedArray) -> pd.Series:
         filled = column.fill_null(False if pa.types.is_boolean(column.type) else 0)
         return _with_nulls(np.asarray(filled), np.asarray(column.is_null()))
     if pa.types.is_dictionary(column.type):
-        # pandas takes neither unsigned codes, as polars writes them, nor a null among the categories.
-        column = column.cast(pa.dictionary(pa.int64(), column.type.value_type, column.type.ordered))
-        if any(chunk.dictionary.null_count for chunk in getattr(column, "chunks", [column])):
-            column = column.cast(column.type.value_type).dictionary_encode()
+        chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+        return _from_dictionaries(chunks or [pa.array([], column.type)])
     return column.to_pandas(date_as_object=False).copy()
+
+
+def _from_dictionaries(chunks: list[pa.DictionaryArray]) -> pd.Series:
+    """`to_pandas` fails on some: on unsigned codes, as polars writes them, and on nulls or intervals as levels."""
+    dictionaries = [_from_arrow(chunk.dictionary) for chunk in chunks]
+    places, levels = pd.factorize(pd.concat(dictionaries))
+    by_chunk = np.split(places, np.cumsum([len(dictionary) for dictionary in dictionaries])[:-1])
+    codes = [
+        np.append(place, -1)[np.asarray(chunk.indices.cast("int64").fill_null(-1))]
+        for place, chunk in zip(by_chunk, chunks, strict=True)
+    ]
+    return pd.Series(pd.Categorical.from_codes(np.concatenate(codes), levels, chunks[0].type.ordered))
 
 
 def _with_nulls(values: Array, nulls: Array) -> pd.Series:

@@ -153,6 +153,7 @@ def test_subset_of_a_multiindex(df):
     ):
         same_fit(fit("2sls", ONE, panel, "cluster", subset=subset), expected)
     assert ivf.iv2sls(ONE, panel, subset=slice(2, 4)).nobs == 60
+    assert ivf.iv2sls(ONE, panel, subset=pd.IndexSlice[:, 3:6]).nobs == 96
     for absent in ([(3, 0), (3, 20)], [3, 24], [(3, 0, 1)]):
         with pytest.raises(errors.OptionError, match="index lacks"):
             ivf.iv2sls(ONE, panel, subset=absent)

@@ -152,6 +152,11 @@ def test_arrow_dictionaries_of_other_writers(df):
         same_fit(ivf.iv2sls("y ~ a | x ~ z1", table).fit(), expected)
 
 
+def test_bands_in_arrow(df):
+    df["band"] = pd.cut(df.w1, [-1, 0, 1, 9])
+    same_fit(ivf.iv2sls("y ~ band | x ~ z1", pa.table(df)).fit(), ivf.iv2sls("y ~ band | x ~ z1", df).fit())
+
+
 def with_odd_columns(df, kind):
     n = len(df)
     if kind == "polars":
@@ -172,6 +177,8 @@ def with_odd_columns(df, kind):
         table = pa.table(df).append_column("twice", [df.g]).append_column("twice", [df.t])
         for name, values in {**nested, "time": [dt.time(3)] * n}.items():
             table = table.append_column(name, [values])
+        table = table.append_column("nanoseconds", pa.array([1] * n, pa.time64("ns")))
+        table = table.append_column("no such zone", pa.array([1] * n, pa.timestamp("s", "Nowhere/Else")))
         return table.append_column("map", pa.array([[("k", 1)]] * n, pa.map_(pa.string(), pa.int8())))
     return df.assign(
         **nested,
