@@ -5,7 +5,9 @@ import importlib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -79,8 +81,23 @@ class ConvergenceWarning(IVWarning, sm_exceptions.ConvergenceWarning):
     """An iterative estimator stopped short of its tolerance."""
 
 
+_is_muted = ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Hold back this package's warnings, in this thread alone."""
+    token = _is_muted.set(True)
+    try:
+        yield
+    finally:
+        _is_muted.reset(token)
+
+
 def warn(message: str, category: type[Warning] = IVWarning) -> None:
     """Warn at the first line outside this package."""
+    if _is_muted.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("ivformula.", "functools")):

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ivformula.algebra import linalg
 from ivformula.algebra.absorb import effects_rank
+from ivformula.algebra.cluster_batches import cluster_products
+from ivformula.algebra.cluster_effects import beside, joined_effects
 from ivformula.algebra.columns import Columns
 from ivformula.algebra.rank import on_rows
-from ivformula.algebra.rows import Array, Labels, is_nested, members
+from ivformula.algebra.rows import Array, Labels, MemoryRows, is_nested, members
 from ivformula.algebra.system import System
 from ivformula.progress import tracked
 
 _PURPOSE = "Leaving out each cluster"
+# A column is gone if no more than this share of its square remains.
+_GONE = 1e-9
+# Past this many levels of crossed effects, sweeping them out again is quicker than downdating them.
+_MOST_JOINED = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,47 +31,103 @@ class Subsample:
     The columns of `aliases` are the combinations of the full system's columns that vanish here.
     """
 
-    label: object
     system: System
     kept: Array
     aliases: Array
 
 
-def subsamples(system: System, groups: Labels, *, needs_rows: bool, one_copy: bool = False) -> Iterator[Subsample]:
-    """Leave out each group in turn, or `one_copy` of its rows. The systems carry rows only if `needs_rows`."""
-    rows, size = system.memory(_PURPOSE), system.n_exogenous
-    counts = np.ones(rows.size) if rows.counts is None else rows.counts
-    # Products are taken between Q and the first-stage residuals, where a subtraction loses least.
-    frame = system.r.copy()
+@dataclass(frozen=True, eq=False)
+class Remainders:
+    """For each of the groups `ids`, the `products` of the columns of `frame_of` without it, net of the effects.
+
+    `lost` counts the crossed effects' columns that go with it.
+    """
+
+    ids: Array
+    products: Array
+    lost: Array
+
+
+def frame_of(system: System) -> Array:
+    """The system's columns in terms of Q and the first-stage residuals, between which a subtraction loses least."""
+    frame, size = system.r.copy(), system.n_exogenous
     frame[size:, size:] = np.eye(len(frame) - size)
-    basis = linalg.invert_upper(frame)
+    return frame
+
+
+def is_well_spread(products: Array, size: int) -> Array:
+    """Where the leading columns, once orthonormal, have kept so much that they are surely independent still."""
+    return np.einsum("bii->b", products[:, :size, :size]) > size - 0.99
+
+
+def remainders(system: System, groups: Labels) -> Iterator[Remainders]:
+    """Leave out each group, a batch at a time. Nested effects go with their group, and crossed ones are fitted anew."""
+    rows, basis = system.memory(_PURPOSE), linalg.invert_upper(frame_of(system))
+    variables, total = system.variables(basis), (system.r @ basis).T @ (system.r @ basis)
+    nested = [is_nested(effect, groups) for effect in rows.effects]
+    if sum(effect.n_columns for effect, inside in zip(rows.effects, nested, strict=True) if not inside) > _MOST_JOINED:
+        for label, positions in enumerate(tracked(members(groups), len(groups), _PURPOSE)):
+            data = Columns(rows.recounted(_counts_without(rows, positions, False)))
+            lost = system.n_absorbed - data.absorber.rank - _nested_rank(rows, nested, positions)
+            yield Remainders(np.array([label]), _products(replace(system, data=data), basis)[None], np.array([lost]))
+        return
+    if not all(nested):
+        variables = beside(joined_effects(system.columns, nested), variables)
+    count = len(variables) - len(total)
+    for ids, own in cluster_products(rows, groups, lambda block: block.whiten(variables(block)), len(variables)):
+        values, vectors = np.linalg.eigh(np.eye(count) - own[:, :count, :count])
+        fitted = own[:, count:, :count] @ vectors / np.sqrt(np.where(values > _GONE, values, np.inf))[:, None]
+        products = total - own[:, count:, count:] - fitted @ fitted.transpose(0, 2, 1)
+        yield Remainders(ids, products, np.sum(values <= _GONE, axis=1))
+
+
+def from_remainders(system: System, groups: Labels, found: Iterable[Remainders]) -> Iterator[tuple[int, Subsample]]:
+    """Each group's number, and the system without it and without rows."""
+    rows = system.memory(_PURPOSE)
+    positions: list[Array] = []
+    for batch in found:
+        if not positions:
+            positions, nested = members(groups), [is_nested(effect, groups) for effect in rows.effects]
+        for i, products, lost in zip(batch.ids, batch.products, batch.lost, strict=True):
+            nobs = system.nobs - (len(positions[i]) if rows.counts is None else rows.counts[positions[i]].sum())
+            n_absorbed = system.n_absorbed - lost - _nested_rank(rows, nested, positions[i])
+            yield i, _refactor(replace(system, data=None, nobs=nobs, n_absorbed=n_absorbed), products)
+
+
+def with_rows(system: System, groups: Labels, *, one_copy: bool) -> Iterator[tuple[int, Subsample]]:
+    """Each group's number, and the system without it, or without `one_copy` of each of its rows."""
+    rows, basis = system.memory(_PURPOSE), linalg.invert_upper(frame_of(system))
     variables, total = system.variables(basis), (system.r @ basis).T @ (system.r @ basis)
     effects_stay = not (one_copy and rows.effects) and all(is_nested(e, groups) for e in rows.effects)
-
-    for label, positions in tracked(zip(groups.levels, members(groups), strict=True), len(groups), _PURPOSE):
-        removed = np.ones(len(positions)) if one_copy else counts[positions]
-        data = None
-        if needs_rows or not effects_stay:
-            remaining = counts.copy()
-            remaining[positions] -= removed
-            data = Columns(rows.recounted(remaining))
-        if data is None or effects_stay:
-            block = replace(rows.block(positions), counts=removed)
-            values = block.whiten(variables(block))
-            gram = total - values @ values.T
+    for i, positions in enumerate(tracked(members(groups), len(groups), _PURPOSE)):
+        counts = _counts_without(rows, positions, one_copy)
+        data = Columns(rows.recounted(counts))
+        smaller = replace(system, data=data, nobs=counts.sum(), n_absorbed=data.absorber.rank if rows.effects else 0)
+        if effects_stay:
+            block = rows.block(positions)
+            values = (replace(block, counts=None) if one_copy else block).whiten(variables(block))
+            yield i, _refactor(smaller, total - values @ values.T)
         else:
-            gram = data.products(replace(system, data=data).variables(basis), lambda block: block.mass)[0]
-        if data is not None and rows.effects:
-            n_absorbed = data.absorber.rank
-        else:
-            n_absorbed = system.n_absorbed - effects_rank([on_rows(effect, positions) for effect in rows.effects])
-        smaller = replace(system, data=data, nobs=system.nobs - removed.sum(), n_absorbed=n_absorbed)
-        yield _refactor(smaller, gram, frame, label)
+            yield i, _refactor(smaller, _products(smaller, basis))
 
 
-def _refactor(system: System, gram: Array, frame: Array, label: object) -> Subsample:
-    size = system.n_exogenous
-    exogenous, top = linalg.cholesky_skipping(gram, np.full(size, 1e-9))
+def _counts_without(rows: MemoryRows, positions: Array, one_copy: bool) -> Array:
+    counts = np.ones(rows.size) if rows.counts is None else rows.counts.copy()
+    counts[positions] = counts[positions] - 1 if one_copy else 0
+    return counts
+
+
+def _nested_rank(rows: MemoryRows, nested: Sequence[bool], positions: Array) -> int:
+    return effects_rank([on_rows(e, positions) for e, inside in zip(rows.effects, nested, strict=True) if inside])
+
+
+def _products(system: System, basis: Array) -> Array:
+    return system.columns.products(system.variables(basis), lambda block: block.mass)[0]
+
+
+def _refactor(system: System, gram: Array) -> Subsample:
+    size, frame = system.n_exogenous, frame_of(system)
+    exogenous, top = linalg.cholesky_skipping(gram, np.full(size, _GONE))
     residuals = linalg.square_root(gram[size:, size:] - top[:, size:].T @ top[:, size:])
     top = top @ frame
     kept = np.append(exogenous, np.arange(size, len(gram)))
@@ -76,4 +138,4 @@ def _refactor(system: System, gram: Array, frame: Array, label: object) -> Subsa
     aliases[exogenous] = -linalg.solve_upper(r[: len(top), : len(top)], top[:, dropped])
     n_controls = int(np.sum(exogenous < system.n_controls))
     smaller = replace(system.keeping(kept), r=r, n_controls=n_controls, n_instruments=len(top) - n_controls)
-    return Subsample(label, smaller, kept, aliases)
+    return Subsample(smaller, kept, aliases)

@@ -48,3 +48,11 @@ class SecondStage:
     def loading(self) -> Array:
         """How the coefficients of the columns as given move with U'e."""
         return self.system.unshifted(linalg.invert_upper(self.t), is_change=True)
+
+
+def fits_exactly(system: System) -> bool:
+    """Whether the outcome is a combination of the regressors, up to rounding."""
+    if abs(system.r[-1, -1]) > 1e6 * system.noise[-1]:
+        return False
+    r = linalg.triangle(system.r[system.n_controls :, system.xy])
+    return len(linalg.independent_columns(r, system.noise[system.xy], len(r))[0]) < len(r)

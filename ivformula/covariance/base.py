@@ -76,8 +76,14 @@ class CovSpec:
     is_classical: ClassVar[bool] = False
     # Whether the covariance is the spread of the whole estimator as each cluster is left out.
     refits: ClassVar[bool] = False
+    # Whether each contrast has degrees of freedom of its own, which `Meat.freedom` gives.
+    has_own_df: ClassVar[bool] = False
+    # Whether tests of one coefficient should take their variance at the null's residuals.
+    imposes_null: ClassVar[bool] = False
     # The estimators that have this type, where not all do.
     only_for: ClassVar[str | None] = None
+    # Why there is no variance along `Meat.blind`, where that lies in the type's theory and is no fault of the data.
+    why_blind: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
         FAMILIES.update(dict.fromkeys(vars(cls).get("types", ()), cls))
@@ -138,6 +144,11 @@ class CovSpec:
     @property
     def title(self) -> str:
         raise NotImplementedError
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a summary should add about this type on this sample."""
+        return ()
 
     @property
     def is_clustered(self) -> bool:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from ivformula.algebra import linalg
-from ivformula.algebra.downdating import subsamples
+from ivformula.algebra.downdating import is_well_spread, remainders
 from ivformula.algebra.rows import Array
 from ivformula.algebra.system import System
 from ivformula.covariance.base import Correction, CovType
@@ -49,15 +49,22 @@ class ClusterJackknife(Clustered):
     def moment_covariance(self, system: System, basis: Array, residuals: Array, hat: Array | None = None) -> Meat:
         """The spread of the instruments' coordinates in the reduced form, for a `basis` that is theirs."""
         outcomes, [clusters] = residuals.reshape(len(system.r), -1)[system.xy], self.groupings
-        full, changes = system.r[system.z, system.xy] @ outcomes, []
-        for part in subsamples(system, clusters, needs_rows=False):
-            smaller = part.system
-            if smaller.n_instruments < system.n_instruments:
-                raise UndefinedError(
-                    f"Without cluster {part.label} of {clusters.name} an instrument is collinear, so the first "
-                    "stage has no cluster jackknife. Use cov_type='cluster'."
+        size, variance = system.n_exogenous, np.zeros((system.n_instruments * outcomes.shape[1],) * 2)
+        for batch in remainders(system, clusters):
+            easy = is_well_spread(batch.products, size)
+            left, right = batch.products[:, :size, :size], batch.products[:, :size, size:] @ outcomes
+            changes = np.zeros(right.shape)
+            changes[easy] = np.linalg.solve(left[easy], right[easy])
+            for i in np.flatnonzero(~easy):
+                kept, r = linalg.cholesky_skipping(left[i], np.full(size, 1e-9))
+                if np.sum(kept >= system.n_controls) < system.n_instruments:
+                    raise UndefinedError(
+                        f"Without cluster {clusters.levels[batch.ids[i]]} of {clusters.name} an instrument is "
+                        "collinear, so the first stage has no cluster jackknife. Use cov_type='cluster'."
+                    )
+                changes[i, kept] = linalg.solve_upper(
+                    r[:, kept], linalg.solve_upper(r[:, kept], right[i, kept], transposed=True)
                 )
-            slopes = linalg.solve_upper(smaller.r[smaller.z, smaller.z], smaller.r[smaller.z, smaller.xy] @ outcomes)
-            changes.append((system.r[system.z, system.z] @ slopes - full).T.ravel())
-        variance = np.transpose(changes) @ np.array(changes)
+            flat = changes[:, system.z].transpose(0, 2, 1).reshape(len(changes), -1)
+            variance += flat.T @ flat
         return Meat(variance, variance)

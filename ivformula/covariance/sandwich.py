@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,13 +18,16 @@ from ivformula.errors import warn
 class Covariance:
     """`loading @ meat @ loading.T`. The loading holds the units and the collinearity, so the meat is tame.
 
-    `undefined` marks coefficients without a variance, and `note` says why, or what was repaired.
+    `undefined` marks coefficients without a variance, and `note` says why, or what was repaired. `df` holds
+    each coefficient's degrees of freedom, where they differ. A meat below `floor` is rounding error, and no variance.
     """
 
     loading: Array
     meat: Array
     undefined: Array | None = None
     note: str | None = None
+    df: Array | None = None
+    floor: float = 0.0
 
     @cached_property
     def matrix(self) -> Array:
@@ -39,7 +42,8 @@ class Covariance:
         """The variance of each contrast, a contrast to a row."""
         loadings = contrasts @ self.loading
         variances = np.einsum("ij,ij->i", loadings @ self.meat, loadings).clip(0)
-        return np.where(self.involves_undefined(contrasts), np.nan, variances)
+        vanishes = variances < self.floor * linalg.norms(loadings.T) ** 2
+        return np.where(self.involves_undefined(contrasts) | vanishes, np.nan, variances)
 
     def involves_undefined(self, contrasts: Array) -> Array:
         if self.undefined is None:
@@ -57,11 +61,18 @@ class Covariance:
         whitener = linalg.whitener(variance)
         if whitener is None or np.max(np.diag(variance)) < 1e-14 * np.max(np.diag(self.meat)):
             return None
+        if self.floor * np.max(linalg.norms(whitener.T)) ** 2 > 1:
+            return None
         return float(np.sum((whitener @ linalg.solve_upper(scale, gaps, transposed=True)) ** 2))
 
     def reordered(self, order: Array) -> Covariance:
         undefined = None if self.undefined is None else self.undefined[order]
-        return Covariance(self.loading[order], self.meat, undefined, self.note)
+        return replace(self, loading=self.loading[order], undefined=undefined, df=None if self.df is None else self.df[order])
+
+    def without(self, unseen: Array, note: str) -> Covariance:
+        """Take their variance from some coefficients, and say why."""
+        undefined = unseen if self.undefined is None else unseen | self.undefined
+        return replace(self, undefined=undefined, note=f"{self.note or ''} {note}".strip())
 
 
 def sandwich(loading: Array, meat: Meat, spec: CovSpec, factor: float) -> Covariance:
@@ -75,10 +86,11 @@ def sandwich(loading: Array, meat: Meat, spec: CovSpec, factor: float) -> Covari
         share = np.einsum("ij,ij->i", loading @ meat.blind, loading) / linalg.norms(loading.T) ** 2
         if np.any(share > 1e-12):
             undefined = share > 1e-12
-            note = (
+            note = spec.why_blind or (
                 f"Some rows are fitted exactly (leverage 1, as with a one-row dummy), so {spec.kind} gives no "
                 "standard error for the coefficients that depend on them. Drop those rows, or use HC1."
             )
-    if note:
+    if note and note != spec.why_blind:
         warn(note)
-    return Covariance(loading, variance, undefined, note)
+    df = None if meat.freedom is None else np.array([meat.freedom(row[None]) for row in loading])
+    return Covariance(loading, variance, undefined, note, df)

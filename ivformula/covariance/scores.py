@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from collections.abc import Callable
 import numpy as np
 
 from ivformula.algebra.columns import Combination
@@ -64,11 +65,13 @@ class Meat:
     """A covariance of summed scores: `plain`, and `adjusted` by each grouping's G/(G - 1).
 
     `blind` spans the basis directions that load on exactly fitted rows, whose variance HC2 and HC3 cannot see.
+    `freedom` gives the degrees of freedom of some directions of the basis, under a type where each has its own.
     """
 
     plain: Array
     adjusted: Array
     blind: Array | None = None
+    freedom: Callable[[Array], float] | None = None
 
     def transformed(self, matrix: Array) -> Meat:
         """The covariance with `matrix` times the basis in place of the basis."""

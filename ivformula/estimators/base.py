@@ -5,12 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal
 
+import numpy as np
+
 from ivformula.algebra.rows import Array, Labels
+from ivformula.algebra.second_stage import fits_exactly
 from ivformula.algebra.system import System
 from ivformula.covariance.base import CovSpec
 from ivformula.covariance.sandwich import Covariance
+from ivformula.covariance.vanishing import without_vanishing
 from ivformula.errors import OptionError
-from ivformula.estimators.leave_out import cluster_jackknife, leave_out_changes
+from ivformula.estimators.leave_out import BatchChanges, cluster_jackknife, leave_out_changes
 
 # The estimators that tables of critical values exist for.
 Tabulated = Literal["2sls", "liml"]
@@ -54,7 +58,8 @@ class Estimator:
         """Whether it has a type that is `only_for` some estimators."""
         return False
 
-    def fit(self, system: System, spec: CovSpec) -> Estimate:
+    def fit(self, system: System, spec: CovSpec, watched: Array | None = None) -> Estimate:
+        """`watched` are coefficients that, like the endogenous ones, must have several clusters behind them."""
         if spec.only_for and not self.takes(spec):
             raise OptionError(f"cov_type={spec.kind!r} is not valid for {self.title}. Use {spec.only_for}.")
         if spec.heterogeneous and not self.allows_unequal_effects:
@@ -62,11 +67,24 @@ class Estimator:
                 f"cov_kwds 'heterogeneous' is not valid for {self.title}, whose estimand under unequal effects need "
                 "not be an average of them. Use IV2SLS or IVJIVE."
             )
-        if not spec.refits:
-            return self.estimate(system, spec)
-        estimate = self.estimate(system, spec.plain())
-        changes = self.leave_out(system, spec.plain(), spec.groupings[0], estimate.coefficients)
-        return replace(estimate, covariance=cluster_jackknife(system, spec, *changes), bread=None)
+        estimate, k = self.estimate(system, spec.plain() if spec.refits else spec), system.n_regressors
+        if spec.refits:
+            changes = self.leave_out(system, spec.plain(), spec.groupings[0], estimate.coefficients)
+            estimate = replace(estimate, covariance=cluster_jackknife(system, spec, *changes), bread=None)
+        if fits_exactly(system):
+            note = "The regressors fit the outcome exactly, so there are no errors to measure a variance by."
+            return replace(
+                estimate, covariance=estimate.covariance.without(np.ones(len(estimate.coefficients), bool), note)
+            )
+        if spec.is_classical:
+            return estimate
+        errors = system.r @ system.residual(estimate.coefficients[:k])
+        sets = [
+            *np.arange(system.n_controls, k)[:, None],
+            *([] if watched is None or not len(watched) else [watched]),
+        ] * spec.is_clustered
+        covariance = without_vanishing(estimate.covariance, system, spec, errors @ errors / system.nobs, sets)
+        return replace(estimate, covariance=covariance)
 
     def leave_out(
         self, system: System, spec: CovSpec, groups: Labels, coefficients: Array, *, one_copy: bool = False
@@ -79,7 +97,12 @@ class Estimator:
             lambda part: self.coefficients(part, spec),
             needs_rows=self.needs_rows,
             one_copy=one_copy,
+            at_once=self.batch_changes(system, coefficients),
         )
+
+    def batch_changes(self, system: System, coefficients: Array) -> BatchChanges | None:
+        """A way to leave out many groups at once, if the estimator has one."""
+        return None
 
     def coefficients(self, system: System, spec: CovSpec) -> Array:
         return self.estimate(system, spec).coefficients

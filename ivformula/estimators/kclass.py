@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from ivformula.algebra import linalg
+from ivformula.algebra.downdating import frame_of
 from ivformula.algebra.rows import Array
-from ivformula.algebra.second_stage import SecondStage
+from ivformula.algebra.second_stage import SecondStage, fits_exactly
 from ivformula.algebra.system import System
 from ivformula.covariance.base import CovSpec
 from ivformula.covariance.many_instruments import Bekker
@@ -17,6 +20,8 @@ from ivformula.covariance.sandwich import Covariance, sandwich
 from ivformula.covariance.scores import Meat
 from ivformula.errors import IdentificationError, OptionError, UndefinedError, check_number, warn
 from ivformula.estimators.base import Estimate, Estimator, Tabulated
+from ivformula.estimators.leave_out import BatchChanges
+from ivformula.estimators.unequal_effects import unequal_effects_meat
 
 
 @dataclass(frozen=True)
@@ -46,8 +51,14 @@ class KClass(Estimator):
     def tabulated_as(self) -> Tabulated | None:
         return "2sls" if self.kappa == 1 else "liml" if self.kappa is None and not self.fuller else None
 
+    @property
+    def allows_unequal_effects(self) -> bool:
+        return self.kappa == 1
+
     def takes(self, spec: CovSpec) -> bool:
-        return isinstance(spec, Bekker) and self.kappa is None
+        if isinstance(spec, Bekker):
+            return self.kappa is None
+        return spec.has_own_df or (self.kappa == 1 and spec.only_for == "IV2SLS")
 
     def kappa_for(self, system: System) -> float:
         return liml_kappa(system, self.fuller) if self.kappa is None else self.kappa
@@ -55,19 +66,21 @@ class KClass(Estimator):
     def coefficients(self, system: System, spec: CovSpec) -> Array:
         return kclass_coefficients(system, self.kappa_for(system))
 
+    def batch_changes(self, system: System, coefficients: Array) -> BatchChanges | None:
+        # Fuller's adjustment needs each subsample's degrees of freedom.
+        if self.fuller or (self.kappa is None and fits_exactly(system)):
+            return None
+        kappa = 1.0 if self.kappa is None and system.n_instruments == system.n_endogenous else self.kappa
+        return partial(_batch_changes, system, coefficients, kappa)
+
     def estimate(self, system: System, spec: CovSpec) -> Estimate:
         kappa = self.kappa_for(system)
-        estimate = replace(kclass(system, spec.conventional(), kappa), details={"kappa": kappa})
+        estimate = replace(
+            kclass(system, spec if spec.heterogeneous else spec.conventional(), kappa), details={"kappa": kappa}
+        )
         if isinstance(spec, Bekker):
             return replace(estimate, covariance=bekker(system, spec, estimate.coefficients), bread=None)
         return estimate
-
-
-def least_squares_wald(system: System, spec: CovSpec, n_tested: int) -> float | None:
-    """The chi-squared form that the last coefficients of an OLS system are zero."""
-    estimate = KClass().fit(system, spec)
-    contrasts = np.eye(n_tested, system.n_regressors, system.n_regressors - n_tested)
-    return estimate.covariance.wald(contrasts, estimate.coefficients[-n_tested:])
 
 
 def canonical_directions(system: System, columns: slice) -> tuple[Array, Array, Array]:
@@ -89,12 +102,6 @@ def canonical_directions(system: System, columns: slice) -> tuple[Array, Array, 
     _, cosines, rotation = np.linalg.svd(padded, full_matrices=False)
     sines = linalg.norms(basis[system.n_instruments :] @ rotation.T)
     return cosines, sines, linalg.solve_upper(scale, rotation.T)
-
-
-def fits_exactly(system: System) -> bool:
-    """Whether the outcome is a combination of the regressors, up to rounding."""
-    r = linalg.triangle(system.r[system.n_controls :, system.xy])
-    return len(linalg.independent_columns(r, system.noise[system.xy], len(r))[0]) < len(r)
 
 
 def liml_kappa(system: System, fuller: float = 0) -> float:
@@ -119,7 +126,9 @@ def kclass(system: System, spec: CovSpec, kappa: float = 1) -> Estimate:
     if kappa != 1:
         loading = np.linalg.solve(curvature, loading.T).T
     factor = spec.factor(system.nobs, system.n_regressors)
-    if not spec.is_classical:
+    if spec.heterogeneous and system.n_endogenous:
+        meat = unequal_effects_meat(stage, spec, residual)
+    elif not spec.is_classical:
         meat = spec.moment_covariance(system, stage.basis, residual, stage.basis)
     elif kappa <= 1 or np.linalg.eigvalsh(curvature)[0] > 0:
         variance = curvature * (np.sum((system.r @ residual) ** 2) / system.nobs)
@@ -129,6 +138,14 @@ def kclass(system: System, spec: CovSpec, kappa: float = 1) -> Estimate:
         warn(note)
         return Estimate(coefficients, Covariance(loading, curvature, np.ones(len(loading), bool), note))
     return Estimate(coefficients, sandwich(loading, meat, spec, factor), curvature)
+
+
+def freedom_of(system: System, spec: CovSpec) -> Callable[[Array], float]:
+    """From rows of a covariance's loading to their joint degrees of freedom, under a type that `has_own_df`."""
+    basis = SecondStage.of(system).basis
+    freedom = spec.moment_covariance(system, basis, system.unit(slice(-1, None)), basis).freedom
+    assert freedom is not None
+    return freedom
 
 
 def _solve(stage: SecondStage, kappa: float) -> tuple[Array, Array]:
@@ -144,6 +161,33 @@ def _solve(stage: SecondStage, kappa: float) -> tuple[Array, Array]:
         target[k:] += (1 - kappa) * unexplained @ system.r[system.xy, -1]
         target[k:] = np.linalg.solve(curvature[k:, k:], target[k:])
     return linalg.solve_upper(stage.t, target), curvature
+
+
+def _batch_changes(system: System, coefficients: Array, kappa: float | None, products: Array) -> tuple[Array, Array]:
+    k, size, m = system.n_controls, system.n_exogenous, system.n_endogenous
+    # In terms of the regressors and the residual, net of the controls, the new coefficients are the changes.
+    both = np.column_stack([system.unit(system.x), system.residual(coefficients)])
+    columns = frame_of(system) @ both
+    lengths = linalg.norms(system.r[k:] @ both)
+    on_controls, columns[:k] = columns[:k].copy(), 0
+    root = np.linalg.cholesky(products[:, :size, :size])
+    fitted = np.linalg.solve(root, products[:, :size, size:])
+    top = root.transpose(0, 2, 1) @ columns[:size] + fitted @ columns[size:]
+    explained = top[:, k:].transpose(0, 2, 1) @ top[:, k:]
+    unexplained = columns[size:].T @ (products[:, size:, size:] - fitted.transpose(0, 2, 1) @ fitted) @ columns[size:]
+    if kappa is None:
+        scale = np.outer(lengths, lengths)
+        shares = np.linalg.eigvals(np.linalg.pinv((explained + unexplained) / scale) @ (unexplained / scale))
+        excess = 1 / shares.real.max(axis=1)[:, None, None] - 1
+    else:
+        excess = np.asarray(kappa - 1)
+    curvature = explained - excess * unexplained
+    scale = linalg.norms(system.r[system.z, system.x])
+    slopes = np.linalg.pinv(curvature[:, :m, :m] / np.outer(scale, scale)) @ (curvature[:, :m, m:] / scale[:, None])
+    residual = np.concatenate([-slopes / scale[:, None], np.ones((len(top), 1, 1))], axis=1)
+    moved = np.linalg.solve(root[:, :k, :k].transpose(0, 2, 1), top[:, :k] @ residual) + on_controls @ residual
+    controls = linalg.solve_upper(system.r[:k, :k], moved[..., 0].T).T
+    return np.hstack([controls, -residual[:, :m, 0]]), top[:, k:, :m]
 
 
 def bekker(system: System, spec: CovSpec, coefficients: Array) -> Covariance:

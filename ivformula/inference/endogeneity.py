@@ -10,9 +10,10 @@ import numpy as np
 from ivformula.algebra import linalg
 from ivformula.algebra.rows import Array
 from ivformula.errors import UndefinedError, check_choice, listing
-from ivformula.estimators.kclass import kclass_coefficients, least_squares_wald
-from ivformula.inference.hypothesis import HypothesisTest, chi2_test, f_test
+from ivformula.estimators.kclass import kclass_coefficients
+from ivformula.inference.hypothesis import HypothesisTest, chi2_test
 from ivformula.inference.overidentification import difference_in_j
+from ivformula.inference.wald import added_terms_test
 from ivformula.inference.reduced_form import ReducedForm
 
 
@@ -32,10 +33,7 @@ def _control_function(form: ReducedForm, errors: Array, null: str) -> Hypothesis
     """The F test of the first-stage residuals, added to OLS (Wu 1973; Hausman 1978)."""
     system, rank = form.system, errors.shape[1]
     second = system.mixed_regression(np.hstack([system.unit(system.regressors), errors, system.unit(slice(-1, None))]))
-    wald = least_squares_wald(second, form.spec, rank) if second.df_resid > 0 else None
-    if wald is None:
-        raise UndefinedError("The first-stage residuals' coefficients have a singular covariance. Use another type.")
-    return f_test("Wu-Hausman test", null, wald, rank, form.spec.df_denom(second.df_resid))
+    return added_terms_test(second, form.spec, rank, "Wu-Hausman test", null)
 
 
 def _c_statistic(form: ReducedForm, errors: Array, null: str) -> HypothesisTest:

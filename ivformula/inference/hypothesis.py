@@ -37,7 +37,7 @@ class HypothesisTest:
         """The distribution with its degrees of freedom, as in "F(2, 425)"."""
         if self.distribution == "bootstrap":
             return self.distribution
-        return f"{self.distribution}({self.df}{'' if self.df_denom is None else f', {self.df_denom:.0f}'})"
+        return f"{self.distribution}({self.df}{'' if self.df_denom is None else f', {round(self.df_denom, 1):.10g}'})"
 
     def __repr__(self) -> str:
         return (

@@ -8,25 +8,36 @@ A direction combines those columns.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ivformula.algebra import linalg
 from ivformula.algebra.rows import Array
+from ivformula.algebra.second_stage import fits_exactly
 from ivformula.algebra.system import System
+from ivformula.covariance import vanishing
 from ivformula.covariance.base import CovSpec
+from ivformula.covariance.satterthwaite import htz
 from ivformula.errors import UndefinedError, counted, warn
-from ivformula.estimators.kclass import fits_exactly, kclass_coefficients
+from ivformula.estimators.kclass import kclass_coefficients
+from ivformula.inference.concentration import effective_units
 
 # Up to this many scores, one pass serves all directions.
 _JOINT_SCORES = 400
+_FEW_INSTRUMENTS = 10
+
+REPAIRED = "The reduced form's covariance was not positive semidefinite, and was repaired."
+
+T = TypeVar("T")
 
 
 class ReducedForm:
     """`restricted` variances use residuals net of the controls alone, as score tests do, and no factor."""
 
-    def __init__(self, system: System, spec: CovSpec) -> None:
+    def __init__(self, system: System, spec: CovSpec, *, allows_unequal_effects: bool = False) -> None:
         if not system.n_endogenous:
             raise UndefinedError("The model has no endogenous regressor, so there are no instruments to examine.")
         if system.df_first_stage <= 0:
@@ -41,8 +52,11 @@ class ReducedForm:
         self.coefficients = system.r[system.z] @ self.columns
         self.residual_root = system.r[system.xy] @ self.columns
         self.factor = self.spec.factor(system.nobs, system.n_exogenous)
-        self.df_denom = self.spec.df_denom(system.df_first_stage)
         self._known: dict[tuple[bytes, bool], Array] = {}
+        self.was_repaired = False
+        self._df: float | None = None
+        self._remembered: dict[str, Any] = {}
+        self.allows_unequal_effects = allows_unequal_effects or spec.heterogeneous
 
     @property
     def is_classical(self) -> bool:
@@ -52,6 +66,38 @@ class ReducedForm:
     def error_variance(self) -> Array:
         """The classical covariance of the reduced-form errors."""
         return self.residual_root.T @ self.residual_root * self.factor / self.system.nobs
+
+    @property
+    def f_scale(self) -> float:
+        """What a Wald F is multiplied by: one, but for the HTZ test. It is not positive where that has no power."""
+        return self._reference[0]
+
+    @property
+    def df_denom(self) -> float:
+        return self._reference[1]
+
+    @property
+    def _reference(self) -> tuple[float, float]:
+        if not self.spec.has_own_df:
+            return 1.0, self.spec.df_denom(self.system.df_first_stage)
+        if self._df is None:
+            self.variance(np.eye(self.n_endogenous + 1)[-1])
+        assert self._df is not None
+        return htz(self._df, self.n_instruments)
+
+    @cached_property
+    def effective_units(self) -> Array:
+        """By cluster variable, the number for each fitted regressor, then for each instrument if they are few."""
+        directions = self.coefficients[:, :-1] / linalg.norms(self.coefficients[:, :-1])
+        if self.n_endogenous < self.n_instruments < _FEW_INSTRUMENTS:
+            directions = np.hstack([directions, linalg.complement(directions)])
+        return effective_units(self.system, self.spec, self.system.orthonormal(self.system.z) @ directions)
+
+    def remembered(self, key: str, compute: Callable[[], T]) -> T:
+        """Something that is found from this reduced form once."""
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        return self._remembered[key]
 
     def check_errors(self) -> None:
         if fits_exactly(self.system):
@@ -84,12 +130,7 @@ class ReducedForm:
     def semidefinite_joint(self) -> Array:
         """The same, fit for tests that range over all directions."""
         self.check_errors()
-        joint = self.joint()
-        if self.spec.may_be_indefinite:
-            matrix, repaired = linalg.clip_negative(joint.reshape(joint.shape[0] * joint.shape[1], -1))
-            if repaired:
-                warn("The reduced form's covariance was not positive semidefinite, and was repaired.")
-            joint = matrix.reshape(joint.shape)
+        joint = self._repaired(False) if self.spec.may_be_indefinite else self.joint()
         self.whitener(joint[-1, :, -1])
         return joint
 
@@ -112,9 +153,23 @@ class ReducedForm:
         coefficients = coefficients if among is None else among.T @ coefficients
         if self.is_classical:
             return float(coefficients @ coefficients / self._classical(direction, restricted))
-        variance = self.variance(direction, restricted=restricted)
-        whitener = self.whitener(variance if among is None else among.T @ variance @ among)
+
+        def tested(variance: Array) -> Array:
+            return variance if among is None else among.T @ variance @ among
+
+        variance = tested(self.variance(direction, restricted=restricted))
+        if self.spec.may_be_indefinite and np.linalg.eigvalsh(variance)[0] < 0:
+            variance = tested(np.einsum("i,iajb,j->ab", direction, self._repaired(restricted), direction))
+        whitener = self.whitener(variance)
         return float(np.sum((whitener @ coefficients) ** 2))
+
+    def _repaired(self, restricted: bool) -> Array:
+        joint = self.joint(restricted=restricted)
+        matrix, repaired = linalg.clip_negative(joint.reshape(joint.shape[0] * joint.shape[1], -1))
+        if repaired:
+            self.was_repaired = True
+            warn(REPAIRED)
+        return matrix.reshape(joint.shape)
 
     def _classical(self, direction: Array, restricted: bool) -> float:
         unexplained = np.sum((self.residual_root @ direction) ** 2)
@@ -130,17 +185,23 @@ class ReducedForm:
 
     def _compute(self, columns: Array, restricted: bool) -> Array:
         system, spec = self.system, self.spec
-        instruments = system.orthonormal(system.z)
-        if restricted:
-            return (
-                spec.for_scores()
-                .moment_covariance(system, instruments, system.net_of(system.n_controls, columns))
-                .plain
-            )
-        residuals = system.net_of(system.n_exogenous, columns)
-        meat = spec.moment_covariance(system, instruments, residuals, system.orthonormal(slice(None)))
+        instruments, hat = system.orthonormal(system.z), system.orthonormal(slice(None))
+        residuals = system.net_of(system.n_controls if restricted else system.n_exogenous, columns)
+        meat = (
+            spec.for_scores().moment_covariance(system, instruments, residuals)
+            if restricted
+            else spec.moment_covariance(system, instruments, residuals, hat)
+        )
         if meat.blind is not None and np.trace(meat.blind) > 1e-9:
             raise UndefinedError(
                 f"An instrument fits some row exactly, so the first stage has no {spec.kind}. Use HC1."
             )
-        return meat.adjusted * self.factor
+        squares = linalg.norms(system.r @ residuals) ** 2
+        variances = np.abs(meat.plain.diagonal()).reshape(len(squares), -1).mean(axis=1)
+        # A column that the instruments predict exactly has no scores to lose.
+        share = np.min(variances / linalg.nonzero(squares) * system.nobs, where=squares > 1e-18, initial=1)
+        if share < vanishing.ROUNDING or (not restricted and vanishing.vanishes(system, spec, hat, instruments, share)):
+            raise UndefinedError(f"The instruments' coefficients have no variance. {vanishing.reason(spec)}")
+        if meat.freedom and self._df is None:
+            self._df = meat.freedom(np.eye(self.n_instruments))
+        return meat.plain if restricted else meat.adjusted * self.factor

@@ -11,12 +11,11 @@ import pandas as pd
 
 from ivformula.algebra import linalg
 from ivformula.algebra.rows import Array, Labels
-from ivformula.errors import UndefinedError
 from ivformula.estimators.control import augmented
-from ivformula.estimators.kclass import least_squares_wald
 from ivformula.estimators.late import CellArms
-from ivformula.inference.hypothesis import HypothesisTest, f_test
+from ivformula.inference.hypothesis import HypothesisTest
 from ivformula.inference.reduced_form import ReducedForm
+from ivformula.inference.wald import added_terms_test
 
 _PURPOSE = "The check for rich covariates"
 
@@ -42,10 +41,7 @@ def rich_covariates_test(form: ReducedForm, name: str) -> HypothesisTest:
     if not len(added):
         return HypothesisTest(title, f"{null}, which holds by construction", 0.0, 1.0, "F", 0, system.df_first_stage)
     regression = augmented(system, added, np.arange(k), k, _PURPOSE)
-    wald = least_squares_wald(regression, form.spec, len(added))
-    if wald is None:
-        raise UndefinedError("The powers' coefficients have a singular covariance. Use another covariance type.")
-    return f_test(title, null, wald, len(added), form.spec.df_denom(regression.df_resid))
+    return added_terms_test(regression, form.spec, len(added), title, null)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

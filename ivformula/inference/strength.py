@@ -12,11 +12,11 @@ import pandas as pd
 
 from ivformula.algebra import linalg
 from ivformula.algebra.rows import Array
-from ivformula.errors import UndefinedError
+from ivformula.errors import UndefinedError, counted, muted
 from ivformula.estimators.kclass import canonical_directions
 from ivformula.inference.effective_f import critical_values, effective_f
 from ivformula.inference.hypothesis import HypothesisTest, chi2_test
-from ivformula.inference.reduced_form import ReducedForm
+from ivformula.inference.reduced_form import REPAIRED, ReducedForm
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,6 +56,7 @@ class Strength:
     df_denom: float
     notes: tuple[str, ...]
     _critical: Callable[[], dict[float, float]] = field(default=dict)
+    _remarks: tuple[str, ...] = ()
 
     @cached_property
     def effective_f_critical(self) -> dict[float, float]:
@@ -77,7 +78,9 @@ class Strength:
         for (estimator, criterion), rows in self.stock_yogo.groupby(["estimator", "criterion"]):
             values = ", ".join(f"{row.critical_value:.2f} ({row.level:.0%})" for row in rows.itertuples())
             lines.append(f"  {str(estimator).upper()} {str(criterion).replace('_', ' ')}: {values}")
-        return "\n".join([*lines, *(["  not tabulated for this model"] * self.stock_yogo.empty), *self.notes])
+        return "\n".join(
+            [*lines, *(["  not tabulated for this model"] * self.stock_yogo.empty), *self.notes, *self._remarks]
+        )
 
 
 def strength(form: ReducedForm, names: Sequence[str], family: str | None) -> Strength:
@@ -87,13 +90,23 @@ def strength(form: ReducedForm, names: Sequence[str], family: str | None) -> Str
 
     def attempt(statistic: Callable[[], float]) -> float:
         try:
-            return statistic()
+            with muted():
+                return statistic()
         except UndefinedError as error:
             notes.append(str(error))
             return np.nan
 
     def wald(direction: Array, among: Array | None = None, restricted: bool = False) -> float:
-        return attempt(lambda: form.wald(np.append(direction, 0), among, restricted=restricted))
+        return attempt(
+            lambda: form.wald(np.append(direction, 0), among, restricted=restricted) * (restricted or scale())
+        )
+
+    def scale() -> float:
+        if not form.f_scale > 0:
+            raise UndefinedError(
+                f"CR2 leaves too few degrees of freedom to test {counted(size, 'instrument')} jointly."
+            )
+        return form.f_scale
 
     explained = form.coefficients[:, :count]
     partialled = linalg.triangle(np.vstack([explained, form.residual_root[:, :count]]))
@@ -124,9 +137,10 @@ def strength(form: ReducedForm, names: Sequence[str], family: str | None) -> Str
         chi2_test(name, null, wald(weakest, unused, restricted=True), size - count + 1),
         stock_yogo(family, count, size),
         size,
-        form.df_denom,
+        attempt(lambda: form.df_denom),
         tuple(dict.fromkeys(notes)),
         lambda: critical_values(form, liml=family == "liml"),
+        (REPAIRED,) * form.was_repaired,
     )
 
 

@@ -17,6 +17,7 @@ from ivformula.covariance.options import resolve
 from ivformula.data import scope
 from ivformula.data.frame import library_of
 from ivformula.data.panel import Panel
+from ivformula.data.variables import with_lags_spelled
 from ivformula.design.arrays import from_arrays
 from ivformula.design.build import build
 from ivformula.design.design import Design
@@ -103,8 +104,9 @@ class IVModel(Model):
         eval_env : int or mapping
             Where the formula's other names come from: so many frames above the caller's, or a mapping.
         """
-        parsed, names = parse(formula), scope.capture(eval_env, depth=1)
-        options = Options(subset, weights, freq_weights, missing, singletons, cls._drops_lone_levels, Panel.of(panel))
+        names, by_time = scope.capture(eval_env, depth=1), Panel.of(panel)
+        parsed = parse(with_lags_spelled(formula, data, names, by_time))
+        options = Options(subset, weights, freq_weights, missing, singletons, cls._drops_lone_levels, by_time)
         if library_of(data) not in ("dask", "dask_expr"):
             return cls._of(cls._prepare(build(formula, parsed, data, names, options)))
         if not cls._takes_dask:
@@ -213,8 +215,8 @@ class IVModel(Model):
         return IVResults(self, Fit.of(self._design, estimator, spec, use_t))
 
     @staticmethod
-    def _least_squares(design: Design, spec: CovSpec, use_t: bool) -> CoefficientResults:
-        return IV2SLS._of(design)._results(KClass(), spec, use_t)
+    def _least_squares(fit: Fit) -> IVResults:
+        return IVResults(IV2SLS._of(fit.design), fit)
 
 
 class IV2SLS(IVModel):

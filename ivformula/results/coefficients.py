@@ -55,7 +55,16 @@ class CoefficientResults(LabelledResults):
     @property
     def df_resid_inference(self) -> float:
         """The degrees of freedom of t and F: under clustering, one less than the fewest clusters."""
-        return self._fit.spec.df_inference or self.df_resid
+        return self._fit.df_inference
+
+    @by_coefficient
+    def df_satterthwaite(self) -> Array:
+        """Under CR2, the degrees of freedom of each coefficient, which replace `df_resid_inference`."""
+        if self._fit.covariance.df is None:
+            raise AttributeError(
+                f"Only cov_type='CR2' has degrees of freedom for each coefficient, not {self.cov_type!r}."
+            )
+        return self._fit.df.copy()
 
     @property
     def cov_type(self) -> CovType:
@@ -99,7 +108,7 @@ class CoefficientResults(LabelledResults):
     def pvalues(self) -> Array:
         """Two-sided p values: from the t distribution if `use_t`, and otherwise the normal."""
         tails = -np.abs(self._fit.ratios)
-        return 2 * (special.stdtr(self.df_resid_inference, tails) if self.use_t else special.ndtr(tails))
+        return 2 * (special.stdtr(self._fit.df, tails) if self.use_t else special.ndtr(tails))
 
     @property
     def llf(self) -> float:
@@ -112,9 +121,7 @@ class CoefficientResults(LabelledResults):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals. They can fail badly under weak instruments: see `weak_iv_conf_set`."""
         check_alpha(alpha)
-        critical = (
-            special.stdtrit(self.df_resid_inference, 1 - alpha / 2) if self.use_t else special.ndtri(1 - alpha / 2)
-        )
+        critical = special.stdtrit(self._fit.df, 1 - alpha / 2) if self.use_t else special.ndtri(1 - alpha / 2)
         reach = critical * self._fit.errors
         return self._label(np.column_stack([self._fit.params - reach, self._fit.params + reach]), "columns")
 
@@ -140,9 +147,10 @@ class CoefficientResults(LabelledResults):
         """Test each linear constraint by itself, as in `t_test("educ = 0.1")`."""
         covariance = self._fit.covariance if cov_p is None else constraints.given_covariance(cov_p)
         r, q = constraints.constraints(r_matrix, self.model.exog_names)
-        return constraints.t_test(
-            self._fit.params, covariance, r, q, self.use_t if use_t is None else use_t, self.df_resid_inference
-        )
+        use_t, df = self.use_t if use_t is None else use_t, np.asarray(self.df_resid_inference)
+        if use_t and cov_p is None and self._fit.spec.has_own_df:
+            df = np.array([self._fit.degrees_of_freedom(row) for row in r]).squeeze()
+        return constraints.t_test(self._fit.params, covariance, r, q, use_t, df[()])
 
     def wald_test(
         self,
@@ -153,16 +161,21 @@ class CoefficientResults(LabelledResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test linear constraints jointly: F if `use_f` or, by default, `use_t`; otherwise chi-squared."""
+        """Test linear constraints jointly: F if `use_f` or, by default, `use_t`; otherwise chi-squared.
+
+        Under CR2 the F is the HTZ test's (Pustejovsky and Tipton 2018).
+        """
         r, q = constraints.constraints(r_matrix, self.model.exog_names)
+        use_f, scale, df = self.use_t if use_f is None else use_f, 1.0, self.df_resid_inference
         if invcov is None:
             covariance = self._fit.covariance if cov_p is None else constraints.given_covariance(cov_p)
-            wald, count = constraints.wald_form(self._fit.params, covariance, r, q, self._fit)
+            wald, r = constraints.wald_form(self._fit.params, covariance, r, q, self._fit)
+            if use_f and cov_p is None:
+                scale, df = self._fit.f_reference(r)
         else:
             gaps = r @ self._fit.params - q
-            wald, count = float(gaps @ np.asarray(invcov) @ gaps), len(r)
-        use_f = self.use_t if use_f is None else use_f
-        return constraints.wald_results(wald, df_constraints or count, use_f, self.df_resid_inference, scalar)
+            wald = float(gaps @ np.asarray(invcov) @ gaps)
+        return constraints.wald_results(wald * scale, df_constraints or len(r), use_f, df, scalar)
 
     def wald_test_terms(
         self,

@@ -15,7 +15,17 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ivformula.algebra import linalg
 from ivformula.algebra.rows import Array
 from ivformula.covariance.sandwich import Covariance
-from ivformula.errors import Names, OptionError, UndefinedError, as_names, check_choice, counted, listing, warn
+from ivformula.errors import (
+    Names,
+    OptionError,
+    TooLargeError,
+    UndefinedError,
+    as_names,
+    check_choice,
+    counted,
+    listing,
+    warn,
+)
 from ivformula.results.fit import Fit
 
 Constraints: TypeAlias = "str | ArrayLike | Mapping[str, float] | tuple[ArrayLike, ArrayLike]"
@@ -42,7 +52,7 @@ def given_covariance(cov_p: Any) -> Covariance:
     return Covariance(np.diag(scale), matrix / np.outer(scale, scale))
 
 
-def t_test(params: Array, covariance: Covariance, r: Array, q: Array, use_t: bool, df: float) -> Any:
+def t_test(params: Array, covariance: Covariance, r: Array, q: Array, use_t: bool, df: float | Array) -> Any:
     effect, sd = r @ params, np.sqrt(covariance.variances(r))
     sd = sd.reshape(1, 1) if len(r) == 1 else sd
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -52,8 +62,8 @@ def t_test(params: Array, covariance: Covariance, r: Array, q: Array, use_t: boo
     return contrast.ContrastResults(effect=effect, statistic=ratio, sd=sd, df_denom=df, distribution="norm")
 
 
-def wald_form(params: Array, covariance: Covariance, r: Array, q: Array, fit: Fit) -> tuple[float, int]:
-    """The chi-squared form, and the number of independent constraints."""
+def wald_form(params: Array, covariance: Covariance, r: Array, q: Array, fit: Fit) -> tuple[float, Array]:
+    """The chi-squared form, and the independent constraints."""
     balanced = np.column_stack([r / linalg.nonzero(linalg.norms(r)), q / linalg.nonzero(np.abs(q).max())])
 
     def independent(rows: Array) -> Array:
@@ -67,10 +77,12 @@ def wald_form(params: Array, covariance: Covariance, r: Array, q: Array, fit: Fi
     wald = covariance.wald(r[kept], (r @ params - q)[kept])
     if wald is None:
         raise UndefinedError(why_no_wald(fit, len(kept)))
-    return wald, len(kept)
+    return wald, r[kept]
 
 
 def why_no_wald(fit: Fit, count: int) -> str:
+    if fit.spec.why_blind:
+        return f"With cov_type={fit.spec.kind!r}, only {fit.names[int(np.argmin(np.isnan(fit.errors)))]} can be tested."
     if fit.spec.is_clustered and count >= min(fit.spec.n_groups):
         return f"{counted(min(fit.spec.n_groups), 'cluster')} cannot test {counted(count, 'constraint')} jointly."
     return f"The covariance of these {counted(count, 'constraint')} is singular. {fit.covariance.note or ''}".strip()
@@ -107,13 +119,15 @@ def wald_test_terms(
     for name, given in tested:
         try:
             test = results.wald_test(given, scalar=scalar)
-            rows.append([test.statistic, test.pvalue, int(test.df_num if results.use_t else test.df_denom)])
-        except UndefinedError as error:
+            rows.append(
+                [test.statistic, test.pvalue, int(test.df_num if results.use_t else test.df_denom), test.df_denom]
+            )
+        except (UndefinedError, TooLargeError) as error:
             warn(f"{name} is not tested. {error}")
-            rows.append([np.nan, np.nan, len(constraints(given, fit.names)[0])])
-    table = pd.DataFrame(rows, [name for name, _ in tested], ["statistic", "pvalue", "df_constraint"])
-    if results.use_t:
-        table["df_denom"] = results.df_resid_inference
+            rows.append([np.nan, np.nan, len(constraints(given, fit.names)[0]), fit.df_inference])
+    table = pd.DataFrame(rows, [name for name, _ in tested], ["statistic", "pvalue", "df_constraint", "df_denom"])
+    if not results.use_t:
+        del table["df_denom"]
     return contrast.WaldTestResults(None, "F" if results.use_t else "chi2", None, table=table)
 
 

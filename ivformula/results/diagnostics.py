@@ -1,19 +1,21 @@
-"""The short list of diagnostics that summaries and tables show, and the sentences that they call for."""
+"""The short list of diagnostics that summaries and tables show, with the notes that they call for."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ivformula.errors import IVWarning
+from ivformula.errors import muted
 from ivformula.inference.confidence_set import ConfidenceSet
 from ivformula.inference.hypothesis import HypothesisTest, f_test
+from ivformula.inference.reduced_form import REPAIRED, ReducedForm
 from ivformula.inference.strength import Strength
+from ivformula.inference.weak import auto
 from ivformula.report.table import Number, Section, Table, fixed, probability
+from ivformula.results import advice
 from ivformula.results.fit import Fit
 
 T = TypeVar("T")
@@ -21,13 +23,15 @@ T = TypeVar("T")
 # Past these numbers of instruments, robust sets and then robust tests take too long to run unasked.
 _QUICK_SETS = 250
 _QUICK_TESTS = 1_500
-_MANY = 10
 _RULE_OF_THUMB = 10.0
 
 
 @dataclass
 class Checkup:
-    """`measures` are statistics without a p value: a label, the value, and the threshold of weakness."""
+    """`measures` are statistics without a p value: a label, the value, and the threshold of weakness.
+
+    `sets` are those of "auto". The plain `ar_sets` are filled in only before the data are removed.
+    """
 
     first_stage_f: float = np.nan
     overid_pvalue: float = np.nan
@@ -35,6 +39,9 @@ class Checkup:
     measures: list[tuple[str, float, float]] = field(default_factory=list)
     sets: list[ConfidenceSet] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    effective_f: float = np.nan
+    endog_pvalue: float = np.nan
+    ar_sets: list[ConfidenceSet] = field(default_factory=list)
 
     def tables(self) -> list[Table]:
         rows = [[label, fixed(value, 3), f"threshold {critical:.1f}", ""] for label, value, critical in self.measures]
@@ -50,60 +57,80 @@ def set_cell(found: ConfidenceSet, spec: str) -> str:
     return "empty" if found.is_empty else Number(format(found, spec))
 
 
-def examine(results: Any, fit: Fit, family: str | None, alpha: float) -> Checkup:
+class _Attempts:
+    """Runs diagnostics without their warnings, and keeps the reason for each that cannot be had."""
+
+    def __init__(self) -> None:
+        self.reasons: dict[str, list[str]] = {}
+
+    def __call__(self, what: str, compute: Callable[[], T]) -> T | None:
+        try:
+            with muted():
+                return compute()
+        except (ValueError, ArithmeticError, RuntimeError, MemoryError) as error:
+            self.reasons.setdefault(str(error), []).append(what)
+            return None
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"Not available ({', '.join(dict.fromkeys(what))}). {reason}" for reason, what in self.reasons.items()]
+
+
+def examine(results: Any, fit: Fit, alpha: float) -> Checkup:
     """Run the diagnostics. One that cannot be had leaves a note in its place."""
-    found, names, size = Checkup(), fit.design.endogenous, fit.design.system.n_instruments
-    is_classical = fit.spec.is_classical
-    if size > _QUICK_TESTS and not is_classical:
+    found, attempt, system = Checkup(), _Attempts(), fit.design.system
+    if not system.n_endogenous:
+        found.notes += _Attempts()("errors", lambda: advice.on_errors(fit, None, None)) or []
+        return found
+    if system.n_instruments > _QUICK_TESTS and not fit.spec.is_classical:
         found.notes.append(
-            f"With {size:,} instruments the robust diagnostics are slow: ask for them by name, as strength()."
+            f"With {system.n_instruments:,} instruments the robust diagnostics are slow: ask for them by name, and "
+            "report weak_iv_conf_set('auto')."
         )
         return found
-    reasons: dict[str, list[str]] = {}
-
-    def attempt(what: str, compute: Callable[[], T]) -> T | None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", IVWarning)
-            try:
-                return compute()
-            except (ValueError, ArithmeticError, RuntimeError, MemoryError) as error:
-                reasons.setdefault(str(error), []).append(what)
-                return None
+    form = attempt("diagnostics", lambda: results._form)
+    if form is None:
+        return Checkup(notes=attempt.notes)
 
     strength = attempt("strength", results.strength)
     for note in strength.notes if strength else ():
-        reasons.setdefault(note, []).append("strength")
-    if strength and not np.isnan(strength.kleibergen_paap_f):
-        attempt("critical value", lambda: _add_strength(found, strength, is_classical, family))
-    overid = attempt("overidentification", results.overid_test) if size > len(names) else None
-    if overid:
-        found.overid_pvalue = overid.pvalue
-        found.tests.append((f"Overidentification ({overid.name.removesuffix(' test')})", overid))
-        if overid.pvalue < 0.05:
-            found.notes.append(
-                "The overidentifying restrictions are rejected at 5%: an instrument is invalid, or the "
-                "instruments identify different effects."
-            )
-    elif size == len(names):
-        found.notes.append("The model is just-identified, so there are no overidentifying restrictions to test.")
-    if endogeneity := attempt("endogeneity", results.endog_test):
-        found.tests.append(("Endogeneity (Wu-Hausman)", endogeneity))
-    if ar := attempt("Anderson-Rubin", results.weak_iv_test):
-        found.tests.append((f"Anderson-Rubin ({ar.null if len(names) == 1 else 'all zero'})", ar))
-        if is_classical or (len(names) == 1 and size <= _QUICK_SETS):
-            sets = attempt("sets", lambda: [results.weak_iv_conf_set("ar", alpha, param=name) for name in names])
-            found.sets += sets or []
-        else:
-            param = f"param={names[0]!r}" if len(names) > 1 else ""
-            found.notes.append(f"For the Anderson-Rubin set, call weak_iv_conf_set({param}).")
-    found.notes += [f"Not available ({', '.join(what)}). {reason}" for reason, what in reasons.items()]
+        attempt.reasons.setdefault(note, []).append("strength")
+    if strength:
+        attempt("critical value", lambda: _add_strength(found, strength, form.is_classical))
+    if not (results._allows_unequal_effects and system.n_instruments > 1):
+        _add_specification(found, results, form, attempt)
+    _add_robust_sets(found, results, fit, alpha, attempt)
+
+    report = f"the {found.sets[0].method} set{'s' * (len(found.sets) > 1)}" if found.sets else None
+    is_weak = any(value < critical for _, value, critical in found.measures)
+    cautions = [
+        lambda: advice.on_bias(fit, form, is_weak, report),
+        lambda: advice.on_errors(fit, form, report),
+        lambda: advice.on_set(fit, form, found.sets),
+    ]
+    found.notes[:0] = [note for caution in cautions for note in _Attempts()("advice", caution) or ()]
+    found.notes += [REPAIRED] * form.was_repaired + attempt.notes
     return found
 
 
-def _add_strength(found: Checkup, strength: Strength, is_classical: bool, family: str | None) -> None:
+def with_ar_sets(found: Checkup, results: Any, fit: Fit) -> Checkup:
+    """Add the plain AR sets, where they are quick."""
+    names = fit.design.endogenous
+    if not names or not _has_quick_ar_set(fit):
+        return found
+    sets = _Attempts()("sets", lambda: [results.weak_iv_conf_set("ar", param=name) for name in names])
+    return replace(found, ar_sets=sets or [])
+
+
+def _has_quick_ar_set(fit: Fit) -> bool:
+    system = fit.design.system
+    return fit.spec.is_classical or (system.n_endogenous == 1 and system.n_instruments <= _QUICK_SETS)
+
+
+def _add_strength(found: Checkup, strength: Strength, is_classical: bool) -> None:
     count, df = len(strength.table), strength.df - len(strength.table) + 1
-    found.first_stage_f = strength.kleibergen_paap_f
-    for name, value in strength.table["sw_f"].items():
+    found.first_stage_f, found.effective_f = strength.kleibergen_paap_f, strength.effective_f
+    for name, value in strength.table["sw_f"].dropna().items():
         label = "First-stage F" if count == 1 else f"Sanderson-Windmeijer F: {name}"
         found.tests.append((label, f_test(label, f"{name} is not identified", value * df, df, strength.df_denom)))
 
@@ -117,14 +144,36 @@ def _add_strength(found: Checkup, strength: Strength, is_classical: bool, family
         tabulated = strength.stock_yogo[strength.stock_yogo["level"] == 0.1].sort_values("criterion")
         critical = next(iter(tabulated["critical_value"]), critical)
     # With two instruments the bias vanishes and its critical value with it, yet Wald intervals still fail.
-    critical = max(critical, _RULE_OF_THUMB)
-    found.measures.append((label, value, critical))
-    if value < critical and strength.df >= _MANY and family == "2sls":
-        found.notes.append(
-            "The instruments are many and weak, so this estimate is biased toward OLS: use IVJIVE (the "
-            "jackknife, with cov_type='cshnw') or IVLIML (LIML, with cov_type='bekker')."
-        )
-    elif value < critical:
-        found.notes.append(
-            "The instruments are weak, so the intervals above may mislead: report the Anderson-Rubin set."
-        )
+    if not np.isnan(value):
+        found.measures.append((label, value, max(critical, _RULE_OF_THUMB)))
+
+
+def _add_specification(found: Checkup, results: Any, form: ReducedForm, attempt: _Attempts) -> None:
+    """The tests that assume one effect for all."""
+    if form.n_instruments == form.n_endogenous:
+        found.notes.append("The model is just-identified, so there are no overidentifying restrictions to test.")
+    elif overid := attempt("overidentification", results.overid_test):
+        found.overid_pvalue = overid.pvalue
+        found.tests.append((f"Overidentification ({overid.name.removesuffix(' test')})", overid))
+        if overid.pvalue < 0.05:
+            found.notes.append(
+                "The overidentifying restrictions are rejected at 5%: an instrument is invalid, or the "
+                "instruments identify different effects."
+            )
+    if endogeneity := attempt("endogeneity", results.endog_test):
+        found.endog_pvalue = endogeneity.pvalue
+        found.tests.append(("Endogeneity (Wu-Hausman)", endogeneity))
+
+
+def _add_robust_sets(found: Checkup, results: Any, fit: Fit, alpha: float, attempt: _Attempts) -> None:
+    names, what = fit.design.endogenous, "weak-instrument test"
+    test = attempt(what, lambda: results.weak_iv_test(0, "auto"))
+    if test is None:
+        return
+    label = test.name.removesuffix(" test").replace("Small-sample Anderson-Rubin", "Small-sample AR")
+    found.tests.append((f"{label} ({test.null if len(names) == 1 else 'all zero'})", test))
+    if auto.choose(results._form).method != "ar" or _has_quick_ar_set(fit):
+        found.sets += attempt(what, lambda: [results.weak_iv_conf_set("auto", alpha, param=n) for n in names]) or []
+    else:
+        param = f", param={names[0]!r}" if len(names) > 1 else ""
+        found.notes.append(f"For the Anderson-Rubin set, call weak_iv_conf_set('auto'{param}).")

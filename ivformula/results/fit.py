@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,8 +12,11 @@ import pandas as pd
 from ivformula.algebra.rows import Array
 from ivformula.covariance.base import CovSpec
 from ivformula.covariance.sandwich import Covariance
+from ivformula.covariance.satterthwaite import htz
 from ivformula.design.design import Design
+from ivformula.errors import UndefinedError, counted
 from ivformula.estimators.base import Estimate, Estimator
+from ivformula.estimators.kclass import freedom_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +35,18 @@ class Fit:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, design: Design, estimator: Estimator, spec: CovSpec, use_t: bool, added: tuple[str, ...] = ()) -> Fit:
+    def of(
+        cls,
+        design: Design,
+        estimator: Estimator,
+        spec: CovSpec,
+        use_t: bool,
+        added: tuple[str, ...] = (),
+        watched: Array | None = None,
+    ) -> Fit:
         """Estimate. `added` names the coefficients that an estimator has beyond the regressors'."""
         system = design.system
-        estimate, k = estimator.fit(system, spec), system.n_regressors
+        estimate, k = estimator.fit(system, spec, watched), system.n_regressors
         params = np.append(system.unshifted(estimate.coefficients[:k]), estimate.coefficients[k:])
         covariance = estimate.covariance
         if design.given_exog is not None:
@@ -49,6 +62,39 @@ class Fit:
     def ratios(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.params / self.errors
+
+    @property
+    def df_inference(self) -> float:
+        return self.spec.df_inference or self.design.system.df_resid
+
+    @property
+    def df(self) -> Array:
+        """The degrees of freedom of each coefficient's t ratio."""
+        own = self.covariance.df
+        return np.full(len(self.params), float(self.df_inference)) if own is None else own
+
+    def degrees_of_freedom(self, contrasts: Array) -> float:
+        """Those of the variance of one contrast, or of the joint variance of several, one to a row."""
+        contrasts = np.atleast_2d(contrasts)
+        if not self.spec.has_own_df:
+            return self.df_inference
+        if len(contrasts) == np.count_nonzero(contrasts) == 1:
+            return float(self.df[np.argmax(contrasts != 0)])
+        return self._freedom(np.linalg.qr((contrasts @ self.covariance.loading).T)[0].T)
+
+    def f_reference(self, contrasts: Array) -> tuple[float, float]:
+        """What the Wald F of some contrasts is multiplied by, and its denominator degrees of freedom."""
+        df = self.degrees_of_freedom(contrasts)
+        scale, df = htz(df, len(contrasts)) if self.spec.has_own_df else (1.0, df)
+        if not df > 0:
+            raise UndefinedError(
+                f"CR2 leaves too few degrees of freedom to test {counted(len(contrasts), 'constraint')} jointly."
+            )
+        return scale, df
+
+    @cached_property
+    def _freedom(self) -> Callable[[Array], float]:
+        return freedom_of(self.design.system, self.spec)
 
     @property
     def slopes(self) -> Array:

@@ -21,20 +21,24 @@ from ivformula.inference.strength import Strength, strength
 from ivformula.inference.weak import bootstrap
 from ivformula.inference.weak import methods as weak
 from ivformula.results import overview, plotting
-from ivformula.results.diagnostics import Checkup, examine
+from ivformula.results.diagnostics import Checkup, examine, with_ar_sets
+from ivformula.results.fit import Fit
 from ivformula.results.influence import Influence, influence
-from ivformula.results.linear import LinearResults
+from ivformula.results.validity import ValidityResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class IVResults(LinearResults):
+class IVResults(ValidityResults):
     """The results of `IV2SLS`, `IVLIML`, `IVGMM`, `IVJIVE` and `ControlFunction`.
 
     Every diagnostic follows the fit's covariance, and is computed when first asked for.
     """
+
+    # Whether the estimand is an average of effects that are expected to differ between the instruments.
+    _allows_unequal_effects = False
 
     @property
     def kappa(self) -> float:
@@ -123,9 +127,10 @@ class IVResults(LinearResults):
         ----------
         value : float, sequence or dict
             One value for all endogenous coefficients, or one for each.
-        method : {"ar", "k", "clr"}
-            Anderson and Rubin's (1949) F, Kleibergen's (2002) chi-squared K, or Moreira's (2003) conditional
-            likelihood ratio.
+        method : {"ar", "auto", "jackknife", "k", "clr"}
+            Report "auto", which picks the test that keeps its size in this design and names it. The others are
+            Anderson and Rubin's (1949) F, the chi-squared jackknife score (after Matsushita and Otsu 2024),
+            Kleibergen's (2002) chi-squared K, and Moreira's (2003) conditional likelihood ratio.
         param : str, optional
             Test this coefficient alone among several, by the subvector AR test.
         """
@@ -138,7 +143,8 @@ class IVResults(LinearResults):
 
         Parameters
         ----------
-        method : {"ar", "k", "clr", "tf"}
+        method : {"ar", "auto", "jackknife", "k", "clr", "tf"}
+            Report "auto"; the set's `method` names its test.
             "tf" is the interval of Lee, McCrary, Moreira and Porter (2022): one instrument, `alpha` 0.05 or 0.01.
         alpha : float
         param : str, optional
@@ -240,7 +246,7 @@ class IVResults(LinearResults):
 
     @cached_property
     def _form(self) -> ReducedForm:
-        return ReducedForm(self._fit.design.system, self._fit.spec)
+        return ReducedForm(self._fit.design.system, self._fit.spec, allows_unequal_effects=self._allows_unequal_effects)
 
     @cached_property
     def _companions(self) -> dict[tuple[bytes, int], IVResults]:
@@ -250,13 +256,21 @@ class IVResults(LinearResults):
         design = self._fit.design
         if design.system.df_first_stage <= 0:
             raise UndefinedError("There are as many instruments as rows, so the first stage has no residuals.")
-        return self._companion(np.arange(design.system.n_exogenous), outcome, design.given_instrument)
+        return self._companion(
+            np.arange(design.system.n_exogenous),
+            outcome,
+            design.given_instrument,
+            np.arange(design.system.n_controls, design.system.n_exogenous),
+        )
 
-    def _companion(self, regressors: Array, outcome: int, given: tuple[int, ...] | None) -> IVResults:
+    def _companion(
+        self, regressors: Array, outcome: int, given: tuple[int, ...] | None, watched: Array | None = None
+    ) -> IVResults:
         key = regressors.tobytes(), outcome
         if key not in self._companions:
             design = self._fit.design.regression(regressors, outcome, given)
-            self._companions[key] = self.model._least_squares(design, self._fit.spec.conventional(), self.use_t)
+            fit = Fit.of(design, KClass(), self._fit.spec.conventional(), self.use_t, watched=watched)
+            self._companions[key] = self.model._least_squares(fit)
         return self._companions[key]
 
     def _detail(self, name: str, owner: str) -> float:
@@ -272,14 +286,17 @@ class IVResults(LinearResults):
         return self._form
 
     def _checkup(self, alpha: float = 0.05) -> Checkup:
-        return self._remember(
-            f"checkup {alpha}", lambda: examine(self, self._fit, self._fit.estimator.tabulated_as, alpha)
-        )
+        return self._remember(f"checkup {alpha}", lambda: examine(self, self._fit, alpha))
 
     def _page(self, alpha: float, diagnostics: bool) -> overview.Page:
         page = super()._page(alpha, diagnostics)
-        if diagnostics and self._fit.design.system.n_endogenous:
+        if diagnostics:
             found = self._checkup(alpha)
             page.blocks += found.tables()
             page.notes += found.notes
         return page
+
+    def _remember_all(self) -> None:
+        super()._remember_all()
+        if self._fit.design.system.data is not None:
+            self._memory["checkup 0.05"] = with_ar_sets(self._checkup(), self, self._fit)

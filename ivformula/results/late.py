@@ -130,6 +130,8 @@ class ComplierResults(CoefficientResults):
 class LATEResults(ComplierResults, IVResults):
     """The Wald and the saturated estimators are 2SLS, and have all its diagnostics."""
 
+    _allows_unequal_effects = True
+
 
 def _cell_name(cell: object) -> str:
     return ", ".join(

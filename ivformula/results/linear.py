@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -15,7 +14,7 @@ from statsmodels.regression.linear_model import PredictionResults
 from ivformula.algebra.linalg import complement
 from ivformula.algebra.rows import Array, times
 from ivformula.algebra.sums_of_squares import Totals, totals
-from ivformula.errors import OptionError, UndefinedError, listing
+from ivformula.errors import OptionError, TooLargeError, UndefinedError, listing
 from ivformula.report.table import Number, fixed, probability
 from ivformula.results import constraints, overview, prediction
 from ivformula.results.coefficients import CoefficientResults
@@ -105,18 +104,14 @@ class LinearResults(CoefficientResults):
     def mse_model(self) -> float:
         return _ratio(self.ess, self.nobs - self.df_resid - self.k_constant)
 
-    @cached_property
+    @property
     def fvalue(self) -> float:
         """The Wald F that all coefficients beside the constant are zero; NaN if their covariance is singular."""
-        constant, order = self._totals.constant, self._fit.design.order
-        tested = np.eye(len(order)) if constant is None else complement(constant[order, None]).T
-        tested = np.pad(tested, ((0, 0), (0, len(self._fit.params) - len(order))))
-        wald = self._fit.covariance.wald(tested, tested @ self._fit.params) if len(tested) else None
-        return np.nan if wald is None else wald / len(tested)
+        return self._overall_test[0]
 
     @property
     def f_pvalue(self) -> float:
-        return float(special.fdtrc(self.df_model, self.df_resid_inference, self.fvalue))
+        return float(special.fdtrc(self.df_model, self._overall_test[1], self.fvalue))
 
     @property
     def llf(self) -> float:
@@ -171,7 +166,10 @@ class LinearResults(CoefficientResults):
         weights: ArrayLike | None = None,
         row_labels: Sequence[Hashable] | pd.Index | None = None,
     ) -> PredictionResults:
-        """Predictions with their standard errors and intervals, as statsmodels' `PredictionResults`."""
+        """Predictions with their standard errors and intervals, as statsmodels' `PredictionResults`.
+
+        Under CR2 the intervals take the fewest degrees of freedom that any coefficient has.
+        """
         design = self._fit.design
         if design.effects:
             names = listing(effect.name for effect in design.effects)
@@ -194,7 +192,7 @@ class LinearResults(CoefficientResults):
             prediction.predict(self._fit, rows, []),
             rows.spread(variances),
             self.scale / (1 if weights is None else np.asarray(weights)),
-            df=self.df_resid_inference,
+            df=np.nanmin(self._fit.df),
             dist="t" if self.use_t else "norm",
             row_labels=rows.index if row_labels is None else row_labels,
         )
@@ -208,6 +206,25 @@ class LinearResults(CoefficientResults):
     @property
     def _totals(self) -> Totals:
         return self._remember("totals", lambda: totals(self._fit.design.system))
+
+    @property
+    def _overall_test(self) -> tuple[float, float, str]:
+        """The F of all coefficients, its denominator degrees of freedom, and why there is none."""
+
+        def compute() -> tuple[float, float, str]:
+            fit, constant, order = self._fit, self._totals.constant, self._fit.design.order
+            tested = np.eye(len(order)) if constant is None else complement(constant[order, None]).T
+            tested = np.pad(tested, ((0, 0), (0, len(fit.params) - len(order))))
+            wald = fit.covariance.wald(tested, tested @ fit.params) if len(tested) else None
+            if wald is None:
+                return np.nan, np.nan, constraints.why_no_wald(fit, len(tested))
+            try:
+                scale, df = fit.f_reference(tested)
+            except (UndefinedError, TooLargeError) as error:
+                return np.nan, np.nan, str(error)
+            return wald * scale / len(tested), df, ""
+
+        return self._remember("overall test", compute)
 
     @property
     def _tss(self) -> float:
@@ -229,7 +246,7 @@ class LinearResults(CoefficientResults):
             *overview.estimator_statistics(self._fit),
         ]
         if np.isnan(self.fvalue) and self.df_model:
-            page.notes.append(f"There is no F-statistic. {constraints.why_no_wald(self._fit, int(self.df_model))}")
+            page.notes.append(f"There is no F-statistic. {self._overall_test[2]}")
         return page
 
     def _remember_all(self) -> None:

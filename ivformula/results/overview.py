@@ -32,6 +32,7 @@ class Page:
         notes = [
             *_roles(design),
             f"Standard errors: {fit.spec.description}.",
+            *fit.spec.notes,
             *_sample(design),
             fit.covariance.note or "",
             "" if fit.estimate.details.get("converged", True) else "The estimator did not converge.",
@@ -58,7 +59,10 @@ class Page:
             for name, b, se, t, p, low, high in frame.itertuples()
         ]
         header = ["", "coef", "std err", *frame.columns[2:]]
-        return [head, Table("lrrrrrr", [Section(rows)], [header]), *self.blocks]
+        if fit.covariance.df is not None and results.use_t:
+            for row, df in zip([header, *rows], ["df", *(fixed(df, 1) for df in fit.df)], strict=True):
+                row.insert(4, df)
+        return [head, Table("l".ljust(len(header), "r"), [Section(rows)], [header]), *self.blocks]
 
 
 def coefficient_frame(results: Any, xname: Names | None, alpha: float) -> pd.DataFrame:

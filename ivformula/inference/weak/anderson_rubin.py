@@ -1,6 +1,7 @@
 """The test of Anderson and Rubin (1949): at the true coefficients, the instruments do not predict y - Xb.
 
-The statistic is the F of that regression under the fit's covariance, whatever the instruments' strength.
+The statistic is the F of that regression under the fit's covariance, whatever the instruments' strength. Under
+CR2 it is the HTZ test, which rejects nothing where the clusters are too few for the instruments.
 """
 
 import numpy as np
@@ -19,12 +20,14 @@ def ar_test(form: ReducedForm, values: Array, null: str) -> HypothesisTest:
     """The joint test of all endogenous coefficients, F(instruments, df)."""
     form.check_errors()
     direction = form.unit_direction(values)
+    if not form.f_scale > 0:
+        return _powerless("Anderson-Rubin test", null, form)
     if form.spec.may_be_indefinite:
         variance = np.einsum("i,iajb,j->ab", direction, form.semidefinite_joint, direction)
         wald = float(np.sum((form.whitener(variance) @ form.coefficients @ direction) ** 2))
     else:
         wald = form.wald(direction)
-    return f_test("Anderson-Rubin test", null, wald, form.n_instruments, form.df_denom)
+    return f_test("Anderson-Rubin test", null, wald * form.f_scale, form.n_instruments, form.df_denom)
 
 
 def subvector_test(form: ReducedForm, j: int, value: float, null: str) -> HypothesisTest:
@@ -37,13 +40,17 @@ def subvector_test(form: ReducedForm, j: int, value: float, null: str) -> Hypoth
     form.check_errors()
     angle = inversion.angle_of(form, value, j)
     name = "Subvector Anderson-Rubin test" if form.is_classical else "Projected Anderson-Rubin test"
-    return f_test(name, null, _least_wald(form, j, angle), _df(form), form.df_denom)
+    if not form.f_scale > 0:
+        return _powerless(name, null, form)
+    return f_test(name, null, _least_wald(form, j, angle) * form.f_scale, _df(form), form.df_denom)
 
 
 def ar_set(form: ReducedForm, alpha: float, j: int) -> inversion.Intervals:
     """The values of coefficient j that the test, or its subvector form, accepts."""
     form.check_errors()
-    critical = _df(form) * float(special.fdtri(_df(form), form.df_denom, 1 - alpha))
+    if not form.f_scale > 0:
+        return [inversion.EVERYTHING]
+    critical = _df(form) / form.f_scale * float(special.fdtri(_df(form), form.df_denom, 1 - alpha))
     if form.is_classical:
         found = _classical_set(form, critical, j)
     elif form.n_endogenous > 1:
@@ -81,6 +88,10 @@ def boundary_angles(form: ReducedForm, critical: float) -> Array:
     values = linalg.eigvals(left, np.block([[identity, zero], [zero, blocks[0, :, 0]]]))
     angles = np.unique([0, -np.pi / 2, np.pi / 2, *np.arctan(values[np.isfinite(values)].real)])
     return (angles[1:] + angles[:-1]) / 2
+
+
+def _powerless(name: str, null: str, form: ReducedForm) -> HypothesisTest:
+    return HypothesisTest(name, null, 0.0, 1.0, "F", form.n_instruments, 0.0)
 
 
 def _df(form: ReducedForm) -> int:
