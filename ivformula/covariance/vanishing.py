@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ivformula.algebra import linalg
-from ivformula.algebra.rows import Array
+from ivformula.algebra.rows import Array, Labels
 from ivformula.algebra.second_stage import SecondStage
 from ivformula.algebra.system import System
 from ivformula.covariance.base import CovSpec
@@ -22,6 +22,7 @@ ROUNDING = 1e-13
 # under the classical assumptions, they would see less than the second share of it.
 _SUSPECT = 0.25
 _BLIND = 0.05
+_PROBES = 16
 
 
 def reason(spec: CovSpec) -> str:
@@ -45,8 +46,21 @@ def vanishes(system: System, spec: CovSpec, hat: Array, directions: Array, share
         return False
     typical = directions @ np.random.default_rng(0).choice([-1.0, 1.0], directions.shape[1])
     typical /= np.linalg.norm(system.r @ typical)
-    ways = [Clustered("cluster", groupings=(way,)) for way in spec.groupings[: len(spec.names)]]
-    return any(np.trace(way.moment_covariance(system, hat, typical).plain) > 1 - _BLIND for way in ways)
+    return any(_fitted_share(system, way, hat, typical) > 1 - _BLIND for way in spec.groupings[: len(spec.names)])
+
+
+def _fitted_share(system: System, clusters: Labels, hat: Array, direction: Array) -> float:
+    """How much of a unit combination, cut into its clusters, `hat` and the absorbed effects fit."""
+    share = np.trace(Clustered("cluster", groupings=(clusters,)).moment_covariance(system, hat, direction).plain)
+    if system.columns.rows.effects:
+        # Random signs let a few sums of the pieces stand for many pieces.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(clusters))) / np.sqrt(_PROBES)
+        signs, values = np.eye(len(clusters)) if len(clusters) <= _PROBES else signs, system.variables(direction)
+        sums, sizes = system.columns.sums_by_level(
+            lambda block: block.weigh(values(block)) * signs[:, block.groups[0]], len(signs), [clusters]
+        )
+        share += np.sum(sums * system.columns.absorber.solve(sums, sizes))
+    return float(share)
 
 
 def without_vanishing(

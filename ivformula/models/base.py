@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from statsmodels.base.model import Model
 
 from ivformula.algebra.rows import Array
 from ivformula.algebra.sums_of_squares import totals
@@ -31,11 +30,12 @@ from ivformula.results.coefficients import CoefficientResults
 from ivformula.results.fit import Fit
 from ivformula.results.iv import IVResults
 from ivformula.results.pickling import reduced
+from ivformula.results.statsmodels_base import BareModel
 
 M = TypeVar("M", bound="IVModel")
 
 
-class IVModel(Model):
+class IVModel(BareModel):
     """A linear equation with instruments.
 
     Parameters
@@ -51,7 +51,6 @@ class IVModel(Model):
     missing : {"raise", "drop"}
     """
 
-    _init_keys = ()
     _default_cov_type: ClassVar[CovType] = "nonrobust"
     _takes_dask: ClassVar[bool] = True
     _drops_lone_levels: ClassVar[bool] = False

@@ -21,8 +21,8 @@ from ivformula.errors import Names, OptionError, as_names, check_alpha
 from ivformula.report.summary import Summary, Summary2
 from ivformula.results import constraints, overview
 from ivformula.results.fit import Fit
-from ivformula.results.labelled import LabelledResults, by_coefficient
 from ivformula.results.pickling import reduced
+from ivformula.results.statsmodels_base import LabelledResults, by_coefficient
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -277,9 +277,6 @@ class CoefficientResults(LabelledResults):
 
     def __repr__(self) -> str:
         return f"<{overview.title_of(self._fit)} results for {self._fit.design.outcome}; see .summary()>"
-
-    def _get_robustcov_results(self, *args: Any, **kwargs: Any) -> None:
-        raise NotImplementedError("statsmodels' generic covariances do not hold for IV. Use with_covariance.")
 
     def _page(self, alpha: float, diagnostics: bool) -> overview.Page:
         check_alpha(alpha)

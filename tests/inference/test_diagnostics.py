@@ -157,11 +157,11 @@ def test_what_has_no_theory_is_refused(df):
 def test_the_summary_block(df, estimator, kind):
     with quietly():
         results = fit(estimator, ONE, df, kind)
-        expected = [results.overid_test(), results.endog_test(), results.weak_iv_test()]
-        text, found = words(results), results.weak_iv_conf_set()
+        expected = [results.overid_test(), results.endog_test(), results.weak_iv_test(0, "auto")]
+        text, found = words(results), results.weak_iv_conf_set("auto")
     for test in expected:
         assert f"{test.statistic:.3f} {test.reference} {test.pvalue:.3f}" in text
-    assert f"{found:.4g}" in text
+    assert f"{found.method} set for x: {found:.4g}" in text
     assert "Anderson" not in words(results, diagnostics=False)
 
 

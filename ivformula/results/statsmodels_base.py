@@ -1,4 +1,4 @@
-"""Results that put pandas labels on their own arrays, where statsmodels has a separate wrapper do so."""
+"""Our bases on statsmodels' classes. Every underscore name of statsmodels that we use stands here."""
 
 from __future__ import annotations
 
@@ -12,6 +12,12 @@ from ivformula.algebra.rows import Array
 
 if TYPE_CHECKING:
     from typing_extensions import Self
+
+
+class BareModel(Model):
+    """A model that does not run statsmodels' initialiser, and so has no keywords for it to remember."""
+
+    _init_keys = ()
 
 
 class LabelledResults(LikelihoodModelResults, LikelihoodResultsWrapper):
@@ -29,6 +35,9 @@ class LabelledResults(LikelihoodModelResults, LikelihoodResultsWrapper):
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__, _has_labels=False)
         return twin
+
+    def _get_robustcov_results(self, *args: Any, **kwargs: Any) -> None:
+        raise NotImplementedError("statsmodels' generic covariances do not hold for IV. Use with_covariance.")
 
     def _label(self, values: Array | None, along: Literal["columns", "rows", "cov"]) -> Any:
         """A Series or DataFrame, unless the model was built from plain arrays."""
