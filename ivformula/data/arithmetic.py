@@ -31,9 +31,12 @@ class Integers(pd.Series):
 
 
 def _guarded_ufunc(self: pd.Series, ufunc: Any, method: Any, *inputs: Any, **kwargs: Any) -> Any:
-    if method == "__call__" and ufunc in _OVERFLOWING and not _fits(ufunc, inputs):
-        return ufunc(*(x.astype(float) if isinstance(x, Integers) else x for x in inputs), **kwargs)
-    return pd.Series.__array_ufunc__(self, ufunc, method, *inputs, **kwargs)
+    dtype = float if method == "__call__" and ufunc in _OVERFLOWING and not _fits(ufunc, inputs) else None
+    if "out" in kwargs:
+        kwargs["out"] = tuple(pd.Series(x, copy=False) if isinstance(x, Integers) else x for x in kwargs["out"])
+    plain = (pd.Series(x, dtype=dtype, copy=False) if isinstance(x, Integers) else x for x in inputs)
+    result = getattr(ufunc, method)(*plain, **kwargs)
+    return Integers(result) if isinstance(result, pd.Series) else result
 
 
 _GUARDS: dict[str, Callable[..., Any]] = {

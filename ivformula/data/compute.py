@@ -16,11 +16,11 @@ from ivformula.data import values as read
 from ivformula.data.calls import Run, is_plainly_row_by_row
 from ivformula.data.readings import Input
 from ivformula.data.variables import Variable
-from ivformula.errors import UndefinedError
+from ivformula.errors import FormulaError, UndefinedError
 
-# Keys of a variable's state: the constants that its calls gave, whether its integers would overflow, and the rows
+# Keys of a variable's state: the constants that its calls gave, whether it needs its integers as floats, and the rows
 # that it is valid on. The last is None for any rows, and otherwise the digest of the only ones.
-_CONSTANTS, _OVERFLOWS, _VALID_ON = "(constants)", "(overflows)", "(valid on)"
+_CONSTANTS, _IN_FLOATS, _VALID_ON = "(constants)", "(in floats)", "(valid on)"
 _MEANS_BYTES = re.compile(r"""\bb['"]|decode""")
 
 
@@ -36,10 +36,13 @@ class Computation:
         variable, state = self.variable, self.variable.state
         if is_plainly_row_by_row(self._code, variable.scope):
             return self._result(state, {})
-        if _OVERFLOWS not in state:
-            state[_OVERFLOWS] = probes.overflows(self._with_integers_as, self._integers)
+        if _IN_FLOATS not in state:
+            state[_IN_FLOATS] = probes.overflows(self._with_integers_as, self._integers)
         constants: dict[str, Any] = {}
-        result = self._result(state, constants)
+        try:
+            result = self._result(state, constants)
+        except FormulaError as error:
+            result = self._in_floats(error, constants)
         is_row_by_row = state.get(_VALID_ON, "") is None or self._is_row_by_row(result, constants)
         state.update({_CONSTANTS: constants, _VALID_ON: None if is_row_by_row else probes.digest(self._own)})
         return result
@@ -79,8 +82,20 @@ class Computation:
 
     @property
     def _integers(self) -> list[Array]:
-        columns = (column for column in self._own if not isinstance(column, Labels) and column.dtype.kind in "iu")
-        return [np.asarray(column, dtype=float) for column in columns]
+        return [np.asarray(column, dtype=float) for column in self._own if _is_whole(column, "iu")]
+
+    def _in_floats(self, error: FormulaError, constants: dict[str, Any]) -> Any:
+        """Try again for code that is written for floats: it may subtract truth values, or store 0.5 among integers."""
+        if not any(_is_whole(column) for column in self._own):
+            raise error
+        state = {**self.variable.state, _IN_FLOATS: True}
+        constants.clear()
+        try:
+            result = self._result(state, constants)
+        except FormulaError:
+            raise error from error.__cause__
+        self.variable.state.update(state)
+        return result
 
     def _is_row_by_row(self, result: Any, constants: dict[str, Any]) -> bool:
         def on_rows(rows: Array) -> Any:
@@ -98,7 +113,7 @@ class Computation:
         reuses_constants: bool = False,
         integers: type | None = None,
     ) -> Any:
-        names, integers = dict(self.variable.scope), float if state.get(_OVERFLOWS) else integers
+        names, integers = dict(self.variable.scope), float if state.get(_IN_FLOATS) else integers
         keeps_bytes = _MEANS_BYTES.search(self._code) or any(map(callable, names.values()))
         for identifier, key in self.variable.inputs.items():
             column = self.columns[key]
@@ -106,9 +121,13 @@ class Computation:
                 # A copy, because the caller's function may write to its argument.
                 column = pd.Series(column, copy=True)
                 column.index = pd.RangeIndex(self.size)
-                if integers is not None and column.dtype.kind in "iu":
+                if integers is not None and _is_whole(column, "biu" if state.get(_IN_FLOATS) else "iu"):
                     column = column.astype(integers)
                 elif key[1] not in ("number", "as is"):
                     column = arithmetic.widened(column if keeps_bytes else read.decoded(column))
             names[identifier] = column
         return Run(self.variable.label, self.size, state, constants, reuses_constants).result(self._code, names)
+
+
+def _is_whole(column: read.Values, kinds: str = "biu") -> bool:
+    return not isinstance(column, Labels) and column.dtype.kind in kinds

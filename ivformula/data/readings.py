@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -22,6 +23,7 @@ Reading = Literal["term", "labels", "typed", "operand", "compared", "number", "a
 Input = tuple[str, Reading]
 
 _SMOOTH_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.UAdd, ast.USub)
+_ON_BITS = re.compile(r"np\.(logical_|bitwise_|invert)")
 _PASSING = ("I", "ifelse", "np.where", "np.column_stack")
 
 
@@ -90,7 +92,11 @@ class Uses:
         is_operand = isinstance(parent, ast.BinOp | ast.UnaryOp)
         if self._is_smooth_step(node) and self._is_regressor(parent):
             return "_real_"
-        return "_exact_" if is_operand or (self._is_smooth_step(node) and isinstance(parent, ast.Call)) else None
+        # On truth values numpy would compute in half precision.
+        name = self.function(parent)
+        is_mathematical = isinstance(getattr(np, name.removeprefix("np."), None), np.ufunc) and not _ON_BITS.match(name)
+        is_argument = isinstance(parent, ast.Call) and (is_mathematical or self._is_smooth_step(node))
+        return "_exact_" if is_operand or is_argument else None
 
     def reading(self, node: ast.expr) -> Reading:
         parent = self.parents[node]

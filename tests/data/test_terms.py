@@ -135,6 +135,9 @@ def test_terms_on_dask_equal_those_in_memory():
         "log(bare(income))",
         "I(income.to_numpy() ** 3 > 4e21)",
         "np.exp(yes)",
+        "np.arctan2(yes, small)",
+        "np.logaddexp(w, unsigned)",
+        "minus(yes, w > 0)",
         "I(np.exp(yes) > 2.7185 - w * w)",
         "I(yes + yes - (w > 0))",
         "I(single ** 2 / 3)",
@@ -144,7 +147,10 @@ def test_terms_on_dask_equal_those_in_memory():
     ],
 )
 def test_arithmetic_neither_overflows_nor_rounds(term):
-    df, scope = table(), {"cube": lambda v: v**3 / 1e20, "bare": lambda v: np.asarray(v) ** 3 / 1e20}
+    df, scope = (
+        table(),
+        {"minus": np.subtract, "cube": lambda v: v**3 / 1e20, "bare": lambda v: np.asarray(v) ** 3 / 1e20},
+    )
     floats = df.select_dtypes(["number", bool]).astype(float)
     close(regressor(term, df, scope), regressor(term, floats, scope), rtol=1e-13)
 
