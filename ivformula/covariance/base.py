@@ -173,10 +173,6 @@ class CovSpec:
         """Whether residuals are scaled up for their leverage."""
         return False
 
-    @property
-    def allows_bootstrap(self) -> bool:
-        return False
-
     def factor(self, nobs: float, n_columns: int) -> float:
         """The part of the small-sample factor that does not depend on the number of clusters."""
         if self.correction is None:

@@ -87,10 +87,6 @@ class Clustered(Grouped):
     def may_be_indefinite(self) -> bool:
         return len(self.names) > 1
 
-    @property
-    def allows_bootstrap(self) -> bool:
-        return len(self.names) == 1
-
     def plain(self) -> CovSpec:
         return self.recast(Clustered, "cluster")
 

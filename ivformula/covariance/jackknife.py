@@ -39,10 +39,6 @@ class ClusterJackknife(Clustered):
     def title(self) -> str:
         return f"cluster jackknife (CRV3) by {self.ways}"
 
-    @property
-    def allows_bootstrap(self) -> bool:
-        return False
-
     def factor(self, nobs: float, n_columns: int) -> float:
         return 1 - 1 / self.n_groups[0] if self.correction else 1.0
 

@@ -54,6 +54,15 @@ class Estimator:
         """Whether it has the scores that `heterogeneous` asks for."""
         return False
 
+    @property
+    def tests_own_residuals(self) -> bool:
+        """Whether Sargan's and Hansen's tests take its residuals rather than those of 2SLS."""
+        return False
+
+    def overid_method(self, spec: CovSpec) -> Literal["kleibergen-paap", "jackknife"] | None:
+        """The overidentification test that suits it, where that is not Sargan's or Hansen's."""
+        return None
+
     def takes(self, spec: CovSpec) -> bool:
         """Whether it has a type that is `only_for` some estimators."""
         return False

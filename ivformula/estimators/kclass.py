@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -54,6 +54,13 @@ class KClass(Estimator):
     @property
     def allows_unequal_effects(self) -> bool:
         return self.kappa == 1
+
+    @property
+    def tests_own_residuals(self) -> bool:
+        return self.kappa is None
+
+    def overid_method(self, spec: CovSpec) -> Literal["kleibergen-paap"] | None:
+        return "kleibergen-paap" if self.kappa is None and not spec.is_classical else None
 
     def takes(self, spec: CovSpec) -> bool:
         if isinstance(spec, Bekker):

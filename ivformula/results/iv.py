@@ -83,15 +83,17 @@ class IVResults(ValidityResults):
 
         Parameters
         ----------
-        method : {"sargan", "basmann", "hansen"}, optional
-            Sargan's (1958) and Basmann's (1960) need the nonrobust covariance, where Sargan's is the
-            default; elsewhere it is Hansen's (1982) J. LIML, Fuller and efficient GMM use their own
-            residuals, and other estimators those of 2SLS.
+        method : {"sargan", "basmann", "hansen", "kleibergen-paap", "jackknife"}, optional
+            The default suits the fit: for `IVJIVE`, the jackknife test of Chao, Hausman, Newey, Swanson and
+            Woutersen (2014); for robust LIML and Fuller, Kleibergen and Paap's (2006); otherwise Sargan's (1958)
+            if nonrobust, and Hansen's (1982) J if not. Basmann's (1960) is nonrobust too. In those three, LIML,
+            Fuller and efficient GMM use their own residuals, and other estimators those of 2SLS.
         """
-        estimator, form = self._fit.estimator, self._form
-        j = self._fit.estimate.details.get("j") if not self._fit.spec.adjusts_residuals else None
-        is_own = j is not None or (isinstance(estimator, KClass) and estimator.kappa is None)
-        return overidentification.overid_test(form, method, self._fit.slopes if is_own else form.estimate, j)
+        fit = self._fit
+        j = fit.estimate.details.get("j") if not fit.spec.adjusts_residuals else None
+        slopes = fit.slopes if j is not None or fit.estimator.tests_own_residuals else None
+        method = fit.estimator.overid_method(fit.spec) if method is None else method
+        return overidentification.overid_test(self._form, method, slopes, j)
 
     def orthogonality_test(self, instruments: Names) -> HypothesisTest:
         """Test the null that some excluded instruments are valid, given that the others are.
@@ -157,12 +159,13 @@ class IVResults(ValidityResults):
         value: weak.Values = 0,
         method: Literal["wre", "ar"] = "wre",
         *,
+        param: str | None = None,
         draws: int = 9999,
         weights: Literal["rademacher", "webb"] = "rademacher",
         alpha: float = 0.05,
         seed: int | np.random.Generator | None = 0,
     ) -> bootstrap.BootstrapTest:
-        """Test the null that the endogenous coefficient equals `value`, for a fit with few clusters.
+        """Test the null that the endogenous coefficient, or any of an OLS fit, equals `value`, with few clusters.
 
         Parameters
         ----------
@@ -170,6 +173,8 @@ class IVResults(ValidityResults):
         method : {"wre", "ar"}
             The wild restricted efficient bootstrap of the t ratio (Davidson and MacKinnon 2010), or that of
             the Anderson-Rubin statistic (Finlay and Magnusson 2019).
+        param : str, optional
+            For an OLS fit, such as a first stage, the coefficient to test. A dict as `value` tests several jointly.
         draws : int
             If the signs have no more patterns than this, all are used once.
         weights : {"rademacher", "webb"}
@@ -179,11 +184,12 @@ class IVResults(ValidityResults):
         seed : int, Generator or None
         """
         fit = self._fit
-        return bootstrap.wild_bootstrap(
-            self._form,
+        return bootstrap.bootstrap_test(
+            fit.design,
+            fit.spec,
             fit.estimator,
-            fit.design.endogenous,
             value,
+            param=param,
             method=method,
             draws=draws,
             weights=weights,

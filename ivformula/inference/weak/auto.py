@@ -62,7 +62,7 @@ def _effects_differ(form: ReducedForm) -> bool:
         return False
     # Too few clusters for the test leave the small-sample AR set the whole line, which is safe.
     with suppress(UndefinedError):
-        return form.allows_unequal_effects or overid_test(form, None, form.estimate, None).pvalue < _OVERID_LEVEL
+        return form.allows_unequal_effects or overid_test(form).pvalue < _OVERID_LEVEL
     return False
 
 
