@@ -73,11 +73,6 @@ def factorise(columns: Columns, order: Array, n_exogenous: int, rounding: Roundi
 
 
 def _from_products(task: _Task) -> Factor | None:
-    """Cholesky's factor, with a second pass for any columns that earlier ones nearly span.
-
-    That pass takes their residuals row by row, after which the cross-products are harmless again: it is
-    CholeskyQR2 (Fukaya, Nakatsukasa, Yanagisawa and Yamamoto 2014), on only the columns that need it.
-    """
     rows, order, dense = task.columns.rows, task.order, task.columns.swept_dense()
 
     def visit(blocks: Iterator[Block]) -> list[Array]:
@@ -89,17 +84,22 @@ def _from_products(task: _Task) -> Factor | None:
 
     gram, mass = rows.scan(visit, add_each)
     gram = gram[np.ix_(order, order)]
-    if (smallest := _least_eigenvalue(gram)) < _REFINABLE_EIGENVALUE:
-        return None
-    r = np.linalg.cholesky(gram).T
-    if smallest >= _DENSE_EIGENVALUE:
-        return _reveal_rank(task, r, float(mass), True)
+    if _is_above(gram, _DENSE_EIGENVALUE):
+        return _reveal_rank(task, np.linalg.cholesky(gram).T, float(mass), True)
+    return _refined(task, gram, float(mass)) if _is_above(gram, _REFINABLE_EIGENVALUE) else None
 
-    inverse = linalg.invert_upper(r)
+
+def _refined(task: _Task, gram: Array, mass: float) -> Factor | None:
+    """Take the residuals of the columns that earlier ones nearly span, whose cross-products are harmless again.
+
+    It is CholeskyQR2 (Fukaya, Nakatsukasa, Yanagisawa and Yamamoto 2014), on only the columns that need it.
+    """
+    rows, order, dense = task.columns.rows, task.order, task.columns.swept_dense()
+    inverse = linalg.invert_upper(np.linalg.cholesky(gram).T)
     loose = linalg.norms(inverse * np.sqrt(np.diag(gram))[:, None]) ** -2 < 10 * _DENSE_EIGENVALUE
-    change = np.where(loose, inverse, np.eye(len(r)))
-    if _least_eigenvalue(change.T @ gram @ change) < _DENSE_EIGENVALUE:
-        loose, change = np.ones(len(r), dtype=bool), inverse
+    change = np.where(loose, inverse, np.eye(len(gram)))
+    if not _is_above(change.T @ gram @ change, _DENSE_EIGENVALUE):
+        loose, change = np.ones(len(gram), dtype=bool), inverse
     spread = np.zeros((np.count_nonzero(loose), len(rows.shift)))
     spread[:, order] = change[:, loose].T
 
@@ -114,18 +114,22 @@ def _from_products(task: _Task) -> Factor | None:
     mixed, own = rows.scan(revisit, add_each)
     gram[:, loose], gram[loose] = mixed[order], mixed[order].T
     gram[np.ix_(loose, loose)] = own
-    if _least_eigenvalue(gram) < _DENSE_EIGENVALUE / 2:
+    if not _is_above(gram, _DENSE_EIGENVALUE / 2):
         return None
     r = linalg.solve_upper(change, np.linalg.cholesky(gram), transposed=True).T
-    return _reveal_rank(task, np.ascontiguousarray(r), float(mass), not loose[: task.n_exogenous].any())
+    return _reveal_rank(task, np.ascontiguousarray(r), mass, not loose[: task.n_exogenous].any())
 
 
-def _least_eigenvalue(gram: Array) -> float:
-    """That of the correlations; zero where there are none."""
-    scale = np.sqrt(np.diag(gram))
-    return (
-        float(np.linalg.eigvalsh(gram / np.outer(scale, scale))[0]) if np.all(np.isfinite(scale) & (scale > 0)) else 0
-    )
+def _is_above(gram: Array, eigenvalue: float) -> bool:
+    """Whether all eigenvalues of the correlations exceed a bound, which is so if they factor without it."""
+    squares = np.diag(gram)
+    if not np.all(np.isfinite(squares) & (squares > 0)):
+        return False
+    try:
+        np.linalg.cholesky(gram - np.diag(eigenvalue * squares))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _from_householder(task: _Task) -> Factor:

@@ -75,9 +75,13 @@ def independent_columns(r: Array, noise: Array, candidates: int) -> tuple[Array,
     kept: list[int] = []
     for j in range(candidates):
         rank = len(kept)
+        if j % _PANEL == 0:
+            # The rows settled so far act on a whole panel of columns in one product.
+            settled, known = rank, inverse[:rank, :rank] @ work[:rank, j : j + _PANEL]
         rest = work[rank : j + 1, j].copy()
         size = np.linalg.norm(rest)
-        weights = inverse[:rank, :rank] @ work[:rank, j]
+        weights = inverse[:rank, settled:rank] @ work[settled:rank, j]
+        weights[:settled] += known[:, j % _PANEL]
         if size <= noise[j] + np.abs(weights) @ noise[kept]:
             continue
         rest[0] += np.copysign(size, rest[0])

@@ -9,7 +9,7 @@ import pytest
 
 import ivformula as ivf
 from ivformula import errors
-from ivformula.algebra import factor, memory, rows
+from ivformula.algebra import factor, linalg, memory, rows
 from ivformula.design import in_place
 from tests.samples import close, diagnostics, same_fit, sample
 
@@ -86,3 +86,11 @@ def test_the_limit_of_a_container_is_respected(tmp_path, monkeypatch, line, file
     monkeypatch.setattr(memory, "_OWN", tmp_path)
     monkeypatch.setattr(memory, "_GROUPS", tmp_path)
     assert memory.allowance() == 2**27
+
+
+def test_collinear_columns_are_found_across_panels(df, monkeypatch):
+    monkeypatch.setattr(linalg, "_PANEL", 3)
+    df["v1"], df["v2"], df["far"] = df.w1 - 2 * df.w2, df.z1 + df.w1, 1e9 + df.b / 3
+    with pytest.warns(errors.CollinearityWarning, match=": v1, b, v2.$"):
+        results = ivf.iv2sls("y ~ w1 + far + w2 + v1 + t + b | x ~ z1 + z2 + v2 + z3", df).fit()
+    same_fit(results, ivf.iv2sls("y ~ w1 + b + w2 + t | x ~ z1 + z2 + z3", df).fit(), ["x"], 1e-6)
