@@ -2,173 +2,255 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from ivformula.comparison.columns import Column, Renamer, chosen_terms, columns_of, listed, terms_of
-from ivformula.errors import OptionError, check_choice, check_count
+from ivformula.comparison import statistics
+from ivformula.comparison.cells import Style, Uncertainty
+from ivformula.comparison.columns import Column, Grid, Panel
+from ivformula.comparison.controls import Controls
+from ivformula.comparison.headings import Heading, Headings, Spanners, in_common
+from ivformula.comparison.selection import chosen, lines, listed
+from ivformula.comparison.statistics import Statistic, Statistics
+from ivformula.errors import Names, OptionError, check_choice
 from ivformula.report.comparison import Comparison
-from ivformula.report.table import Number, Row, Section, Table, fixed, probability, whole
-from ivformula.results.diagnostics import set_cell
-
-STATISTICS = ("effects", "nobs", "r2", "within_r2", "covariance", "clusters", "first_stage_f", "overid", "ar")
-_USUAL_STARS = (0.1, 0.05, 0.01)
+from ivformula.report.labels import Labeller, LabelMap
+from ivformula.report.math import as_label, joined
+from ivformula.report.table import Row, Section, Table
 
 
 def compare(
     results: Any,
     *,
-    keep: str | Sequence[str] | None = None,
-    drop: str | Sequence[str] | None = None,
-    order: str | Sequence[str] | None = None,
-    rename: Mapping[str, str] | None = None,
+    keep: Names | None = None,
+    drop: Names | None = None,
+    order: Names | None = None,
+    labels: LabelMap | None = None,
+    rename: LabelMap | None = None,
+    headings: Heading | Sequence[Heading] | None = None,
+    spanners: Spanners | Sequence[Spanners] | None = None,
+    indicate: Mapping[str, Names] | None = None,
+    rows: Mapping[str, object] | None = None,
+    stats: Names | None = None,
+    uncertainty: Uncertainty | Sequence[Uncertainty] = "se",
+    alpha: float = 0.05,
     stars: bool | Sequence[float] = False,
     digits: int = 3,
-    stats: Sequence[str] = STATISTICS,
     first_stage: bool = False,
     reduced_form: bool = False,
     caption: str | None = None,
     label: str | None = None,
     notes: str | Sequence[str] = (),
+    default_notes: bool = True,
 ) -> Comparison:
     """The regression table of a paper: a column for each fit, with estimates over standard errors.
 
     Parameters
     ----------
     results : list or dict of results
-        Ours or plain statsmodels ones. A dict's keys head the columns.
+        Ours or plain statsmodels ones. A dict's keys head the columns. A list or dict of such lists or dicts
+        stacks them as panels, and None leaves a column of a panel blank.
     keep, drop, order : names, optional
         The coefficients to show (in this order), to hide, and to put first. A term such as "C(region)"
-        stands for all its columns.
+        stands for all its columns, and `*` and `?` are wildcards.
+    labels : dict, optional
+        Labels for variables, coefficients, estimators and the rows of statistics. Levels, interactions and lags
+        get theirs from their variables'. Keys may go unused. Coefficients with one label share a row.
     rename : dict, optional
-        Labels for coefficients, outcomes, effects, clusters and the rows of statistics.
+        Labels for whole names only. A key that matches nothing is an error.
+    headings : sequence of {"outcome", "estimator", "name", "number"}, optional
+        The rows over the columns. By default "outcome" and "name" for a dict, and all but "name" for a list.
+    spanners : dict or list of dicts, optional
+        Headings of your own, each with the positions (from 0) or the keys of the columns that it covers.
+    indicate : dict, optional
+        Groups of controls to hide behind a row of Yes, No or Some: each row's label, with their names.
+    rows : dict, optional
+        Rows of your own: each label with a value for each column, or with a function of the results. A value is
+        text, a number, a bool, None, an interval's two ends, a confidence set, a test or a `delta_method` result.
+    stats : sequence of str, optional
+        The rows under the estimates, from "effects", "nobs", "r2", "within_r2", "covariance", "clusters",
+        "first_stage_f", "overid" and "robust_set", which are the default, and "outcome_mean", "adj_r2", "rmse",
+        "effective_f", "endog" and "ar". A row that no fit has is left out. The rows of `indicate` and `rows`
+        come first, unless their labels are given a place here.
+    uncertainty : {"se", "ci", "t", "p"} or a sequence of them
+        What stands under each estimate.
+    alpha : float
+        The level of intervals and sets.
     stars : bool or sequence of float
         Mark p values below 0.1, 0.05 and 0.01, or below the given levels.
     digits : int
-    stats : sequence of str
-        The rows under the estimates, from "effects", "nobs", "r2", "within_r2", "covariance", "clusters",
-        "first_stage_f", "overid" and "ar". A row that no fit has is left out.
     first_stage, reduced_form : bool
         Add panels with the excluded instruments' coefficients.
     caption, label : str, optional
     notes : str or sequence of str
-        Added after the note on standard errors.
+        Added after the notes on standard errors and stars, which `default_notes=False` leaves out.
+    default_notes : bool
     """
-    check_count("digits", digits, 0)
-    stats = listed(stats)
-    for name in stats:
-        check_choice("statistic", name, STATISTICS)
-    columns = columns_of(results)
-    layout = _Layout(columns, Renamer(rename or {}), _levels(stars), digits)
-
-    estimates = [column.estimates for column in columns]
-    panels = [("", estimates, chosen_terms(columns, keep, drop, order))]
-    if first_stage:
-        for name in dict.fromkeys(name for column in columns for name in column.endogenous):
-            stages = [c.on_instruments(c.results.first_stage[name]) if name in c.endogenous else None for c in columns]
-            panels.append((f"First stage: {layout.label(name)}", stages, terms_of(stages)))
-    if reduced_form:
-        forms = [c.on_instruments(c.results.reduced_form) if c.endogenous else None for c in columns]
-        panels.append(("Reduced form", forms, terms_of(forms)))
-    if (first_stage or reduced_form) and not any(column.endogenous for column in columns):
+    style = Style.of(digits, stars, listed(uncertainty), alpha)
+    grid = Grid.of(results)
+    labeller = grid.labeller(labels, rename)
+    if (first_stage or reduced_form) and not any(column.instrumented for column in grid.columns):
         raise OptionError("No fit has a first stage or a reduced form to show.")
-    sections = [
-        Section(
-            layout.estimates(frames, terms), f"Panel {chr(65 + i)}. {title or 'Estimates'}" if len(panels) > 1 else None
-        )
-        for i, (title, frames, terms) in enumerate(panels)
-    ]
-    sections.append(Section([row for name in stats for row in layout.statistic(name) if any(row[1:])]))
-    header = layout.header(numbered=not isinstance(results, Mapping))
-    layout.label.check_all_used([*terms_of(estimates)])
-    all_notes = [*layout.notes(sections[-1]), *listed(notes)]
-    return Comparison(
-        Table("l" + "c" * len(columns), [s for s in sections if s.rows], header, all_notes, caption, label)
+    if not isinstance(rows, Mapping | None):
+        raise OptionError(f'rows maps labels to values or functions, as in {{"Sample": ["Men", "All"]}}; got {rows!r}.')
+    controls = Controls(grid.columns, indicate)
+    shown = [name for name in chosen(grid.columns, keep, drop, order) if name not in controls.indicated]
+    heads = Headings.of(grid, None if headings is None else listed(headings), spanners, labeller)
+    body = _Body(grid, heads, labeller, style, shown, first_stage, reduced_form)
+    source = Statistics(grid, controls, set(shown), labeller, style)
+    names = _usual_statistics(rename) if stats is None else listed(stats)
+    below = _statistics(source, names, rows or {})
+
+    # In print, errors that all fits share are told in the note, unless the user asked for their row.
+    errors = _shared_errors(grid, labeller) if default_notes and (stats is None or "covariance" not in names) else ""
+    repeated = source.named("covariance") if errors else []
+    remarks = [*(_notes(grid, names, errors, style) if default_notes else []), *map(as_label, listed(notes))]
+    table = Table(
+        "l" + "c" * grid.width,
+        body.sections([statistic for statistic in below if statistic not in repeated]),
+        heads.above,
+        remarks,
+        None if caption is None else as_label(caption),
+        label,
     )
+    labeller.check_rename()
+    flat_header = [["", *(grid.keys or grid.numbers)], *heads.flat]
+    return Comparison(table, replace(table, sections=body.sections(below), header=flat_header))
 
 
 @dataclass(frozen=True)
-class _Layout:
-    columns: Sequence[Column]
-    label: Renamer
-    levels: Sequence[float]
-    digits: int
+class _Body:
+    grid: Grid
+    headings: Headings
+    label: Labeller
+    style: Style
+    shown: Sequence[str]
+    first_stage: bool
+    reduced_form: bool
 
-    def header(self, numbered: bool) -> list[Row]:
-        rows: list[Row] = [["", *(column.name for column in self.columns)]]
-        if numbered:
-            rows.append(["", *(column.estimator for column in self.columns)])
-        return [*rows, [self.label("Outcome"), *(self.label(str(c.results.model.endog_names)) for c in self.columns)]]
+    def sections(self, below: Sequence[Statistic]) -> list[Section]:
+        """A statistic that all panels agree on stands once, at the foot; any other closes its panel."""
+        sections: list[Section] = []
+        common = [(statistic, in_common(statistic.cells)) for statistic in below]
+        for i, (*first, last) in enumerate(self._panels):
+            own = [row for (title, cells), shared in common if shared is None for row in _rows(title, cells[i])]
+            sections += [*first, replace(last, rows=[*last.rows, *own])]
+        sections.append(Section([row for (title, _), shared in common if shared for row in _rows(title, shared)]))
+        return [section for section in sections if section.rows]
 
-    def estimates(self, frames: Sequence[pd.DataFrame | None], terms: Sequence[str]) -> list[Row]:
-        rows: list[Row] = []
-        for term in terms:
-            cells = [
-                ("", "") if frame is None or term not in frame.index else self._pair(*frame.loc[term])
-                for frame in frames
-            ]
-            rows += [[self.label(term), *(top for top, _ in cells)], ["", *(bottom for _, bottom in cells)]]
-        return rows
+    @cached_property
+    def _panels(self) -> list[list[Section]]:
+        """The estimates and the stages of each panel. The panels get the letters, or else a lone panel's parts do."""
+        found = []
+        for i, panel in enumerate(self.grid.panels):
+            rows, stages = [*self.headings.within[i], *self._estimates(panel.columns, self.shown)], self._stages(panel)
+            if len(self.grid.panels) == 1 and stages:
+                parts = [(panel.title or self.label.title("Estimates"), rows), *stages]
+                found.append([Section(rows, _lettered(j, title)) for j, (title, rows) in enumerate(parts)])
+            else:
+                title = _lettered(i, panel.title) if len(self.grid.panels) > 1 else panel.title
+                found.append([Section(rows, title or None), *(Section(rows, title) for title, rows in stages)])
+        return found
 
-    def statistic(self, name: str) -> list[Row]:
-        if name == "effects":
-            absorbed = [[e.name for e in column.fit.design.effects] if column.fit else [] for column in self.columns]
-            effects = dict.fromkeys(effect for names in absorbed for effect in names)
-            return [
-                [f"{self.label(e)} effects", *("Yes" if e in names else "No" for names in absorbed)] for e in effects
-            ]
-        if name == "ar":
-            sets = [{found.param: found for found in column.checkup.sets} for column in self.columns]
-            params = dict.fromkeys(param for found in sets for param in found)
-            title = self.label("95% AR set")
-            return [
-                [
-                    f"{title}: {self.label(param)}" if len(params) > 1 else title,
-                    *(set_cell(found[param], f".{self.digits}f") if param in found else "" for found in sets),
-                ]
-                for param in params
-            ]
-        title, cell = self._rows()[name]
-        return [[self.label(title), *map(cell, self.columns)]]
+    def _estimates(self, columns: Sequence[Column | None], shown: Sequence[str]) -> list[Row]:
+        fits = [column for column in columns if column]
+        intervals = {c: c.intervals(self.style.alpha) for c in fits if "ci" in self.style.uncertainty}
 
-    def notes(self, statistics: Section) -> list[str]:
-        notes = ["Standard errors in parentheses."]
-        if self.levels:
-            notes.append(", ".join(f"{'*' * (i + 1)} p < {level:g}" for i, level in enumerate(self.levels)) + ".")
-        shows_f = any(row[0] == self.label("First-stage F") for row in statistics.rows)
-        if shows_f and any(len(column.endogenous) > 1 for column in self.columns):
-            notes.append("With several endogenous regressors, the F is Kleibergen and Paap's.")
-        return notes
+        def cell(column: Column, name: str) -> list[str]:
+            estimate, error, pvalue = column.estimates.loc[[name]].to_numpy()[0]
+            return self.style.estimate(
+                estimate, error, pvalue, intervals[column].loc[[name]].to_numpy()[0] if intervals else ()
+            )
 
-    def _rows(self) -> dict[str, tuple[str, Callable[[Column], str]]]:
-        def shown(value: float, digits: int = self.digits) -> str:
-            return "" if np.isnan(value) else probability(value, digits)
+        return [
+            row
+            for line in lines(fits, shown, self.label)
+            for row in _rows(line.label, [cell(c, line.names[c]) if c and c in line.names else None for c in columns])
+        ]
 
-        return {
-            "nobs": ("Observations", lambda c: whole(c.results.nobs)),
-            "r2": ("R-squared", lambda c: shown(getattr(c.results, "rsquared", np.nan))),
-            "within_r2": ("Within R-squared", lambda c: shown(getattr(c.results, "rsquared_within", np.nan))),
-            "covariance": ("Covariance", self._covariance),
-            "clusters": ("Clusters", lambda c: Number(", ".join(whole(count) for _, count in c.clusters)) or ""),
-            "first_stage_f": ("First-stage F", lambda c: shown(c.checkup.first_stage_f, min(self.digits, 2))),
-            "overid": ("Overidentification p", lambda c: shown(c.checkup.overid_pvalue)),
-        }
+    def _stages(self, panel: Panel) -> list[tuple[str, list[Row]]]:
+        fits = [column for column in panel.columns if column and column.instrumented]
+        stages: list[tuple[str, dict[Column, object]]] = []
+        if self.first_stage:
+            endogenous = list(dict.fromkeys(name for column in fits for name in column.instrumented))
+            for line in lines(fits, endogenous, self.label):
+                found = {c: c.results.first_stage[name] for c, name in line.names.items() if name in c.instrumented}
+                stages.append((self.label.title("First stage") + ": " + line.label, found))
+        if self.reduced_form:
+            stages.append((self.label.title("Reduced form"), {column: column.results.reduced_form for column in fits}))
+        return [(title, self._on_instruments(panel, regressions)) for title, regressions in stages if regressions]
 
-    def _covariance(self, column: Column) -> str:
-        names = ", ".join(self.label(name) for name, _ in column.clusters if name)
-        return str(getattr(column.results, "cov_type", "")) + f" ({names})" * bool(names)
-
-    def _pair(self, estimate: float, error: float, pvalue: float) -> tuple[str, str]:
-        stars = "*" * sum(pvalue < level for level in self.levels)
-        return Number(fixed(estimate, self.digits) + stars), Number(f"({fixed(error, self.digits)})")
+    def _on_instruments(self, panel: Panel, regressions: Mapping[Column, object]) -> list[Row]:
+        """Each fit's own excluded instruments, although one of them may be a control in another fit."""
+        columns = [
+            Column(regressions[c], c.fit.design.instruments) if c and c.fit and c in regressions else None
+            for c in panel.columns
+        ]
+        return self._estimates(columns, list(dict.fromkeys(name for c in columns if c for name in c.estimates.index)))
 
 
-def _levels(stars: bool | Sequence[float]) -> list[float]:
-    levels = list(_USUAL_STARS * bool(stars) if isinstance(stars, bool) else np.ravel(stars))
-    if not all(isinstance(level, float) and 0 < level < 1 for level in levels):
-        raise OptionError(f"stars must be True, False or levels between 0 and 1; got {stars!r}.")
-    return sorted(levels, reverse=True)
+def _usual_statistics(rename: LabelMap | None) -> list[str]:
+    """Whoever renames the AR set's row means that set."""
+    names_ar = rename is not None and "95% AR set" in rename
+    return ["ar" if name == "robust_set" and names_ar else name for name in statistics.USUAL]
+
+
+def _statistics(source: Statistics, stats: Sequence[str], rows: Mapping[str, object]) -> list[Statistic]:
+    own = [(title, source.group(title)) for title in source.controls.groups]
+    own += [(title, source.users(title, given)) for title, given in rows.items()]
+    found = [statistic for title, statistic in own if title not in stats or title in statistics.NAMES]
+    for name in dict.fromkeys(stats):
+        check_choice("statistic", name, [*statistics.NAMES, *(title for title, _ in own)])
+        if name in statistics.NAMES:
+            # "ar" and "robust_set" can be one and the same.
+            found += [statistic for statistic in source.named(name) if statistic not in found]
+        else:
+            found += [statistic for title, statistic in own if title == name]
+    return found
+
+
+def _rows(title: str, cells: Sequence[Sequence[str] | None]) -> list[Row]:
+    """A row for each line of the cells, or none if they are all blank."""
+    levels = [list(level) for level in zip_longest(*(cell or () for cell in cells), fillvalue="")]
+    if not any(map(any, levels)):
+        return []
+    return [["" if i else title, *level] for i, level in enumerate(levels)]
+
+
+def _lettered(place: int, title: str) -> str:
+    if re.match(r"Panel \w\b", title):
+        return title
+    letter = chr(ord("A") + place) if place < 26 else place + 1
+    return f"Panel {letter}. " + title if title else f"Panel {letter}"
+
+
+def _notes(grid: Grid, stats: Sequence[str], errors: str, style: Style) -> list[str]:
+    key = ", ".join(style.key)
+    key = key if re.match("[tp] ", key) else key[:1].upper() + key[1:]
+    if errors and style.uncertainty == ["se"]:
+        notes = [key + ": " + errors + "."]
+    else:
+        notes = [key + "."] * bool(key) + ["Standard errors: " + errors + "."] * bool(errors)
+    if style.levels:
+        notes.append(", ".join(f"{'*' * (i + 1)} p < {level:g}" for i, level in enumerate(style.levels)) + ".")
+    if "first_stage_f" in stats and any(len(column.instrumented) > 1 for column in grid.columns):
+        notes.append("With several endogenous regressors, the F is Kleibergen and Paap's.")
+    return notes
+
+
+def _shared_errors(grid: Grid, label: Labeller) -> str:
+    """The words for the fits' covariance, if they have but one."""
+
+    def described(column: Column) -> str:
+        if not column.fit:
+            return ""
+        names = {re.escape(name) for name, _ in column.clusters} or {"(?!)"}
+        parts = re.split(rf"({'|'.join(names)}) \([\d,]+ clusters?\)", column.fit.spec.description)
+        return joined("", (label.grouping(part) if i % 2 else part for i, part in enumerate(parts)))
+
+    descriptions = set(map(described, grid.columns))
+    return descriptions.pop() if len(descriptions) == 1 else ""

@@ -11,6 +11,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from ivformula.report import html, latex, plain
+from ivformula.report.latex_text import escape_latex
 from ivformula.report.table import Number, Section, Table
 
 _WIDTH = 78
@@ -113,11 +114,11 @@ def _plain_table(rows: Sequence[Sequence[Any]]) -> Table:
 def _latex(tables: Sequence[Table], notes: Sequence[str]) -> str:
     parts = []
     for table in tables:
-        parts += [rf"\textbf{{{latex.escape_latex(table.caption)}}}"] if table.caption else []
+        parts += [rf"\textbf{{{escape_latex(table.caption)}}}"] if table.caption else []
         parts += [latex.tabular(page, full_width=True) for page in _pages(table)]
     lines = [r"\begin{center}\small", "\\par\\medskip\n".join(parts), r"\end{center}"]
     if notes:
-        lines += [r"\begin{flushleft}\footnotesize", "\\par\n".join(map(latex.escape_latex, notes)), r"\end{flushleft}"]
+        lines += [r"\begin{flushleft}\footnotesize", "\\par\n".join(map(escape_latex, notes)), r"\end{flushleft}"]
     return "\n".join(lines) + "\n"
 
 

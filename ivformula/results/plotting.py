@@ -1,58 +1,97 @@
 """The numbers behind the plots of one fit."""
 
-from collections.abc import Sequence
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from ivformula.errors import OptionError, check_choice, check_count
 from ivformula.inference.reduced_form import ReducedForm
-from ivformula.inference.weak.methods import chosen
+from ivformula.inference.weak.methods import Test, chosen
 from ivformula.report import drawings
+from ivformula.report.labels import Labeller, LabelMap
+from ivformula.report.names import parts_of
 from ivformula.results.fit import Fit
 
-_TITLES = {"wald": "Wald", "ar": "AR", "k": "K", "clr": "CLR"}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# True for the index, a column's name, or a name for each row.
+PointNames: TypeAlias = "bool | str | ArrayLike"
+
+Curve: TypeAlias = Literal["wald"] | Test
+
+_TITLES = {"wald": "Wald", "ar": "AR", "k": "K", "clr": "CLR", "jackknife": "Jackknife", "auto": "Auto"}
+_BINS, _MOST_POINTS = 30, 1_000
 
 
-def stage(fit: Fit, form: ReducedForm, param: str | None, bins: int | None, ax: Any, *, outcome: bool) -> Any:
-    design, system = fit.design, form.system
+def stage(
+    fit: Fit,
+    form: ReducedForm,
+    param: str | None,
+    bins: int | None,
+    ax: Axes | None,
+    *,
+    outcome: bool,
+    labels: LabelMap | None = None,
+    names: PointNames = False,
+) -> Figure:
+    design, system, label = fit.design, form.system, _labeller(fit, labels)
     name = chosen(design.endogenous, param)
     column = system.n_exogenous + design.endogenous.index(name)
-    mass = system.memory("This plot").mass
-    bins = 30 * (len(mass) > 1_000) if bins is None else bins
+    mass, point_names = system.memory("This plot").mass, _point_names(fit, names)
+    if bins is None:
+        bins = _BINS * (len(mass) > _MOST_POINTS and not point_names)
     check_count("bins", bins, 0)
+    if bins and point_names:
+        raise OptionError("The means of bins have no names. Pass bins=0 with names.")
     if system.n_instruments == 1:
-        across, label = system.net_of(system.n_controls, system.unit(system.z))[:, 0], design.instruments[0]
+        across = system.net_of(system.n_controls, system.unit(system.z))[:, 0]
+        x_name = label(design.instruments[0], parts_of(design.instruments[0]))
     else:
-        across, label = system.orthonormal(system.z) @ system.r[system.z, column], f"Predicted {name}"
+        across = system.orthonormal(system.z) @ system.r[system.z, column]
+        x_name = "Predicted " + label(name, parts_of(name))
     up = system.net_of(system.n_controls, system.unit(np.array([-1 if outcome else column])))
     x, y = system.values(np.column_stack([across, up]), "This plot")
-    title, shown = ("Reduced form", design.outcome) if outcome else ("First stage", name)
-    return drawings.partial_regression(
-        x, y, mass, bins, (title, f"{label}, net of controls", f"{shown}, net of controls"), ax
-    )
+    title, y_name = ("Reduced form", label(design.outcome)) if outcome else ("First stage", label(name, parts_of(name)))
+    titles = label.title(title), x_name + ", net of controls", y_name + ", net of controls"
+    return drawings.partial_regression(x, y, mass, bins, titles, ax, point_names)
 
 
 def pvalues(
-    results: Any, fit: Fit, methods: Sequence[str] | None, alpha: float, param: str | None, limits: Any, ax: Any
-) -> Any:
+    results: Any,
+    fit: Fit,
+    methods: Curve | Sequence[Curve] | None,
+    alpha: float,
+    param: str | None,
+    limits: tuple[float, float] | None,
+    ax: Axes | None,
+    labels: LabelMap | None = None,
+) -> Figure:
     names = fit.design.endogenous
     if methods is None:
-        methods = list(_TITLES) if len(names) == 1 else ["wald", "ar"]
+        methods = ["wald", "ar", "k", "clr"] if len(names) == 1 else ["wald", "ar"]
     methods = [methods] if isinstance(methods, str) else methods
     for method in methods:
         check_choice("method", method, _TITLES)
     name = chosen(names, param)
     place = fit.names.index(name)
-    estimate, error = results.params[place], results.bse[place]
-    sets = {
-        method: [tuple(results.conf_int(alpha)[place])]
-        if method == "wald"
-        else results.weak_iv_conf_set(method, alpha, param=name).intervals
-        for method in methods
-    }
+    estimate, error = fit.params[place], fit.errors[place]
+    sets: dict[str, Sequence[tuple[float, float]]] = {}
+    titles = dict(_TITLES)
+    for method in methods:
+        if method == "wald":
+            sets[method] = [tuple(np.asarray(results.conf_int(alpha))[place])]
+        else:
+            found = results.weak_iv_conf_set(method, alpha, param=name)
+            sets[method] = found.intervals
+            titles[method] += f": {found.method}" * (method == "auto")
     ends = [end for intervals in sets.values() for interval in intervals for end in interval]
     if limits is None:
         shown = [estimate - 3 * error, estimate + 3 * error, *(end for end in ends if abs(end - estimate) < 25 * error)]
@@ -61,19 +100,54 @@ def pvalues(
         raise OptionError(f"limits must be a lower and a higher value; got {limits!r}.")
     marks = [value for value in (estimate, *ends) if limits[0] < value < limits[1]]
     grid = np.unique([*np.linspace(limits[0], limits[1], 301 if len(names) == 1 else 61), *marks])
-    normal = stats.t(results.df_resid_inference) if results.use_t else stats.norm
+    normal = stats.t(fit.df[place]) if results.use_t else stats.norm
     curves = {
-        _TITLES[method]: 2 * normal.sf(np.abs(grid - estimate) / error)
+        titles[method]: 2 * normal.sf(np.abs(grid - estimate) / error)
         if method == "wald"
         else [results.weak_iv_test(value, method, param=name).pvalue for value in grid]
         for method in methods
     }
-    return drawings.pvalue_curves(pd.DataFrame(curves, grid), {_TITLES[m]: sets[m] for m in methods}, alpha, name, ax)
+    subject = _labeller(fit, labels)(name, parts_of(name))
+    return drawings.pvalue_curves(pd.DataFrame(curves, grid), {titles[m]: sets[m] for m in methods}, alpha, subject, ax)
 
 
-def influence(results: Any, fit: Fit, param: str | None, cluster: Any, labels: int, ax: Any) -> Any:
-    check_count("labels", labels, 0)
+def influence(
+    results: Any,
+    fit: Fit,
+    param: str | None,
+    cluster: Any,
+    labels: LabelMap | int | None,
+    ax: Axes | None,
+    names: PointNames = False,
+    largest: int = 5,
+) -> Figure:
+    """A number in place of the `labels` is `largest`."""
+    if not isinstance(labels, Mapping | pd.Series | None):
+        check_count("labels", labels, 0)
+        largest, labels = labels, None
+    check_count("largest", largest, 0)
     param = chosen(fit.design.endogenous or fit.names, None) if param is None else param
     check_choice("coefficient", param, fit.names)
-    changes = results.get_influence(cluster).dfbeta[param]
-    return drawings.influence(changes, "Rows" if cluster is None else f"Clusters of {changes.index.name}", labels, ax)
+    if cluster is not None and names is not False:
+        raise OptionError("names is for rows. Clusters go by their own values, so pass the column of names as cluster.")
+    changes, label = results.get_influence(cluster).dfbeta[param], _labeller(fit, labels)
+    unit = None
+    if cluster is not None:
+        unit = label.grouping(variable := str(changes.index.name))
+        changes.index = [label.given(f"{variable}::{level}") or level for level in changes.index]
+    elif point_names := _point_names(fit, names):
+        unit, changes.index = label(names) if isinstance(names, str) else "Rows", point_names
+    return drawings.influence(changes, label(param, parts_of(param)), unit, largest, ax)
+
+
+def _labeller(fit: Fit, labels: LabelMap | None) -> Labeller:
+    return Labeller(labels, has_panel=fit.design.panel is not None)
+
+
+def _point_names(fit: Fit, names: PointNames) -> list[object]:
+    """A name for each used row, blank where it is missing; or none."""
+    if names is False:
+        return []
+    rows = fit.design.rows
+    given = rows.index if names is True else rows.column(names, "names")
+    return ["" if pd.isna(name) is True else name for name in given]

@@ -119,7 +119,7 @@ def test_the_comparison(fits):
         "Clusters": ["", "", "24"],
         "First-stage F": ["", *(f"{r.strength().table.loc['x', 'f']:.2f}" for r in (tsls, liml))],
         "Overidentification p": ["", *(f"{r.overid_test().pvalue:.2f}" for r in (tsls, liml))],
-        "95% AR set": ["", *(f"{r.weak_iv_conf_set():.2f}" for r in (tsls, liml))],
+        "95% small-sample AR set": ["", *(f"{r.weak_iv_conf_set('auto'):.2f}" for r in (tsls, liml))],
     }
     assert {label: list(table.loc[label]) for label in expected} == expected
     assert "*" not in ivf.compare(fits).as_text()
@@ -160,7 +160,7 @@ def test_every_kind_of_results_can_be_compared(df):
     ]
     table = ivf.compare([*fits, ivf.iv2sls(TWO, df).fit(), ivf.ivjive(ONE, df).fit()], first_stage=True).as_frame()
     assert table.loc["Clusters", "(4)"] == "24"
-    assert table.loc["95% AR set: x2", "(6)"].startswith("[")
+    assert table.filter(like="set: x2", axis=0)["(6)"].item().startswith("[")
 
 
 def test_latex_keeps_straight_quotes_for_code_only(fits):
@@ -181,7 +181,7 @@ def test_saving_by_extension(fits, tmp_path):
         table.save(tmp_path / f"table.{extension}")
         assert text in (tmp_path / f"table.{extension}").read_text(encoding="utf-8")
     with pytest.raises(OptionError, match="extension"):
-        table.save(tmp_path / "table.docx")
+        table.save(tmp_path / "table.pdf")
 
 
 @pytest.fixture
