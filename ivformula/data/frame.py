@@ -229,5 +229,5 @@ def _hint(name: str, names: Mapping[str, Any]) -> str:
                 return f"The columns seem to have been read as one: read the file with sep={separator!r}."
     hint = suggestion(name, names)
     if hint.startswith("Choose") and (len(names) == 1 or any(n.startswith("Unnamed: ") for n in names)):
-        hint += " If lines stand above the file's header, read it with skiprows; check its encoding too."
+        hint += " If lines stand above the file's header, read it with skiprows; check its encoding or sheet too."
     return hint

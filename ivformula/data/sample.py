@@ -92,6 +92,8 @@ def missing_labels(name: str, count: int) -> MissingDataError:
 
 
 def no_rows(dropped: dict[str, int], incomplete: Sequence[str] = ()) -> DataError:
+    if not any(dropped.values()):
+        return DataError("The table has no rows.")
     reasons = listing(f"{count:,} {reason}" for reason, count in dropped.items() if count)
     columns = f" Values are missing in {listing(incomplete)}." if incomplete else ""
     return DataError(f"No rows are left to fit. Rows dropped: {reasons}.{columns}")

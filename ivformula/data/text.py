@@ -14,7 +14,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _PADDED_CODE = re.compile(r"0\d+")
 # Digits dressed with separators, signs, currencies, per cent or a spreadsheet's quotes.
 _DRESSED_NUMBER = re.compile(
-    r"""[-+(\u2212$\u20ac\u00a3\u00a5<>='"\s]*[.,]?\d[\d.,'\u2019_\s]*([eE][+-]?\d+)?[-%)$\u20ac\u00a3"\s]*"""
+    r"""[-+($\u20ac\u00a3\u00a5<>='"\s]*[.,]?\d[\d.,'_\s]*([eE][+-]?\d+)?[-%)$\u20ac\u00a3"\s]*"""
 )
 _BINARY = re.compile(rb"[\x00-\x08\x0e-\x1f]")
 # What word processors and spreadsheets put for the hyphens and quotes that were typed.

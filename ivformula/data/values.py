@@ -242,7 +242,7 @@ def _checked(labels: Labels) -> Labels:
         if (twin := seen.setdefault(text.appearance(level), level)) is not level:
             raise DataError(
                 f"{labels.name} holds both {twin!a} and {level!a}, which look the same in print. If they are one "
-                "level, replace one by the other; .astype(str).str.strip() does it for types and outer spaces."
+                f"level, make them so, as with .replace({{{level!a}: {twin!a}}})."
             )
     return labels
 
