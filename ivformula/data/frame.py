@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -65,6 +66,10 @@ class Frame:
     def _own(self) -> list[Any]:
         return self.table.column_names if library_of(self.table) == "pyarrow" else _listed(self.table.columns)
 
+    @cached_property
+    def _counts(self) -> Counter[Any]:
+        return Counter(self._own)
+
     def check(self, name: str) -> None:
         if name not in self.keys:
             raise DataError(f"There is no column {name!r}. {_hint(name, self.keys)}")
@@ -87,10 +92,10 @@ class Frame:
         return {}
 
     def _stored(self, name: str) -> pd.Series:
-        key, own = self.keys[name], self._own
-        if own.count(key) > 1:
-            raise DataError(f"{own.count(key)} columns are named {name!r}. Rename or drop all but one.")
-        if key not in own:
+        key = self.keys[name]
+        if (count := self._counts[key]) > 1:
+            raise DataError(f"{count} columns are named {name!r}. Rename or drop all but one.")
+        if not count:
             return pd.Series(self.index.get_level_values(key), self.index)
         if isinstance(self.table, pd.DataFrame):
             return self.table[key] if _PANDAS_COPIES_ON_WRITE else self.table[key].copy()

@@ -46,10 +46,11 @@ def to_series(values: Any) -> pd.Series:
 
 
 def with_true_zeros(series: pd.Series) -> pd.Series:
-    if series.dtype == np.float64:
-        has_any = bool(np.any(series.values == _SAS_ZERO))
+    values = series.values
+    if isinstance(values, np.ndarray):
+        has_any = values.dtype.char == "d" and np.count_nonzero(values == _SAS_ZERO) > 0
     else:
-        has_any = str(series.dtype) in ("Float64", "double[pyarrow]") and bool(series.eq(_SAS_ZERO).any())
+        has_any = values.dtype.name in ("Float64", "double[pyarrow]") and series.eq(_SAS_ZERO).any()
     return series.mask(series.eq(_SAS_ZERO).fillna(False), 0.0) if has_any else series
 
 

@@ -202,9 +202,12 @@ def _factorise(series: pd.Series, name: str) -> Labels:
     if series.dtype == np.float16:
         series = series.astype(float)
     try:
-        codes, levels = pd.factorize(series, sort=True)
+        # Sorting the distinct values apart takes half the time of `sort=True` on the rows.
+        codes, distinct = pd.factorize(series)
+        ranks, levels = pd.factorize(distinct, sort=True)
     except TypeError:
         raise _unordered(series.dropna(), name) from None
+    codes = np.append(ranks, -1).take(codes)
     if levels.dtype.kind == "f" and levels.dtype != np.float64:
         # A nullable or Arrow column may hold NaN beside its own missing value.
         return _without(Labels(name, levels, codes), np.isnan(levels.to_numpy(dtype=float)))
