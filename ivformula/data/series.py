@@ -46,11 +46,10 @@ def to_series(values: Any) -> pd.Series:
 
 
 def with_true_zeros(series: pd.Series) -> pd.Series:
-    values = series.values
-    if isinstance(values, np.ndarray):
-        has_any = values.dtype.char == "d" and np.count_nonzero(values == _SAS_ZERO) > 0
+    if isinstance(dtype := series.dtype, np.dtype):
+        has_any = dtype.char == "d" and np.count_nonzero(series.values == _SAS_ZERO) > 0
     else:
-        has_any = values.dtype.name in ("Float64", "double[pyarrow]") and series.eq(_SAS_ZERO).any()
+        has_any = dtype.name in ("Float64", "double[pyarrow]") and series.eq(_SAS_ZERO).any()
     return series.mask(series.eq(_SAS_ZERO).fillna(False), 0.0) if has_any else series
 
 

@@ -139,7 +139,7 @@ def test_sas_text(df, sas):
     assert read.region[1] == df.region[1].encode()
     for table in (read, read.astype({"region": "category"}), pl.from_pandas(read)):
         for formula in ("y ~ region | x ~ z1", "y ~ w1 | region | x ~ z1", "y ~ C(region, Treatment('West'))"):
-            found, expected = (ivf.iv2sls(formula, data).fit(cluster="region") for data in (table, df[df.t > 0]))
+            found, expected = (ivf.iv2sls(formula, data).fit("HC1") for data in (table, df[df.t > 0]))
             assert found.model.exog_names == expected.model.exog_names
             same_fit(found, expected)
             close(found.predict(df), expected.predict(read))

@@ -193,6 +193,14 @@ def test_levels_that_look_the_same_in_different_partitions(df, formula):
         ivf.iv2sls(formula, dd.from_pandas(df, 2)).fit()
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("instrument", ["z", "I(z / 3)"])
+def test_single_precision_that_the_effect_absorbs(df, dtype, instrument):
+    df["z"] = (np.log(1.5 + df.g) + df.w1).astype("float32").astype(dtype)
+    with pytest.raises(errors.IdentificationError, match="collinear"):
+        ivf.iv2sls(f"y ~ w1 | g | x ~ {instrument}", dd.from_pandas(df, 3))
+
+
 def test_a_number_with_a_value_label(df):
     df["age"] = pd.Categorical(df.t.astype(object).where(df.t < 19, "19+"), [*range(19), "19+"])
     with pytest.raises(errors.DataError, match="convert_categoricals"):

@@ -26,6 +26,7 @@ from ivformula.design.design import Design
 from ivformula.design.effects import Effect
 from ivformula.design.matrix import Coding
 from ivformula.design.recipe import Options, Recipe, encode
+from ivformula.design.rounding import computed_from_singles
 from ivformula.errors import DataError, OptionError, UndefinedError
 from ivformula.formula.dialects import IVFormula
 
@@ -194,7 +195,8 @@ def build_partitioned(text: str, formula: IVFormula, data: Any, scope: Mapping[s
     if survey.effect_counts is not None:
         effects = (_united(recipe.effect_names[0], survey.effect_counts.index),)
     rows = PartitionedRows(source, coding, recipe.shift(dense), 0 if thin is None else thin.shape[1], effects)
-    return recipe.design(coding, rows, source)
+    singles = computed_from_singles(Frame.of(survey.probe), [*recipe.variables.values()])
+    return replace(recipe, singles=singles).design(coding, rows, source, evaluated=on_probe)
 
 
 def _with_option_columns(data: Any, schema: Frame, options: Options) -> tuple[Any, Options]:
