@@ -10,6 +10,7 @@ from ivformula.algebra import linalg
 from ivformula.algebra.rows import MemoryRows
 from ivformula.algebra.system import System
 from ivformula.data.variables import Variable
+from ivformula.design.contrasts import Encoding
 from ivformula.design.design import Design
 from ivformula.design.matrix import Coding, Piece
 from ivformula.errors import CollinearityWarning, DataError, FormulaError, IdentificationError, counted, listing, warn
@@ -48,7 +49,8 @@ def check_roles(formula: IVFormula, variables: Mapping[Factor, Variable]) -> Non
         x = None if term in endogenous else next(related, None)
         if x is not None:
             z = formula.instruments[0] if formula.instruments else "z"
-            others = ":".join(sorted(used - endogenous[x]))
+            apart = [f.text for f in term.factors if not variables[f].columns & endogenous[x]]
+            others = ":".join(apart or sorted(used - endogenous[x]))
             example = f"{x} + {x}:{others} ~ {z} + {z}:{others}" if others else f"{x} + {term} ~ {z} + I({z}**2)"
             if term in formula.instruments:
                 warn(f"The instrument {term} is built from the endogenous {x}, so it is unlikely to be valid.")
@@ -106,7 +108,7 @@ def _sort_dropped(design: Design) -> tuple[list[str], Counter[str]]:
     """The dropped columns that deserve a warning, and by term the number of those that overlap by construction.
 
     Dummies overlap where factors nest or cells are empty. That is no news while their term keeps a column, unless
-    coefficients that are read against a named reference silently get a second one.
+    coefficients get a second reference: beside a named one, or through a trend, as of age with period and cohort.
     """
     coding, dropped = design.coding, set(design.dropped_columns)
     lost: dict[Piece, list[str]] = {}
@@ -121,12 +123,21 @@ def _sort_dropped(design: Design) -> tuple[list[str], Counter[str]]:
     for piece, names in lost.items():
         encodings = [coding.encodings[i] for i, _ in piece.factors]
         only_dummies = all(encoding.levels is not None for encoding in encodings)
-        moves_reference = piece in alive and any(encoding.reference is not None for encoding in encodings)
+        is_named = any(encoding.reference is not None for encoding in encodings)
+        # A trend ties three groupings together, and costs an ordered factor one level.
+        is_trend = len(names) == 1 and len(lost) + len(design.effects) > 2 and _is_ordered(encodings)
+        moves_reference = piece in alive and (is_named or is_trend)
         is_harmless = piece.role == "instrument" or (only_dummies and not moves_reference)
         if names and is_harmless and (piece.role, piece.term) in living_terms:
             overlapping[piece.term] += len(names)
             dropped.difference_update(names)
     return [name for name in design.dropped_columns if name in dropped], overlapping
+
+
+def _is_ordered(encodings: Sequence[Encoding]) -> bool:
+    """Whether these are one factor, whose levels are numbers or times."""
+    levels = encodings[0].levels
+    return len(encodings) == 1 and levels is not None and levels.dtype.kind in "iufmM"
 
 
 def check_identified(design: Design, hint: str = "") -> None:

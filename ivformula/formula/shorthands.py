@@ -17,6 +17,7 @@ from ivformula.formula.dialects import IVFormula
 from ivformula.formula.terms import SEVERAL_MODELS, Dummies, Factor, Term, level_text, several_models
 
 _STATA_FACTOR = re.compile(r"i(?:b(\d+))?\.(.+)")
+_SLOPES = re.compile(r"([\w.]+)\[\[?[^\W\d][\w., ]*\]?\]")
 _NAME = re.compile(r"[\w.]+|`[^`]*`")
 _FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "relevel")
 _ARGUMENTS = ("factor_var", "var", "ref", "keep", "bin", "ref2", "keep2", "bin2")
@@ -26,13 +27,18 @@ _FUNCTIONS: dict[str, object] = {"c": lambda *values: values, "_range_": lambda 
 
 
 def resolve(formula: IVFormula, scope: Mapping[str, object], columns: Container[str]) -> IVFormula:
-    """Refuse shorthands for several models, and rewrite each `i(f, v)` as the product of f's dummies and v."""
+    """Refuse shorthands that have no place here, and rewrite each `i(f, v)` as the product of f's dummies and v."""
     meanings: dict[Factor, tuple[Factor, ...]] = {}
     for factor in (formula.outcome, *(f for term in (*formula.terms, *formula.absorbed) for f in term.factors)):
         if factor.is_code:
             function = factor.text.partition("(")[0]
             if function in SEVERAL_MODELS and not callable(scope.get(function)):
                 raise FormulaError(several_models(factor.text))
+            if (sloped := _SLOPES.fullmatch(factor.text)) and sloped[1] in columns:
+                raise FormulaError(
+                    f"{factor.text} is a varying slope, and belongs among the effects: "
+                    f"`y ~ w | {factor.text} | x ~ z`, or `y ~ w | {factor.text} | 0` for OLS."
+                )
             if function == "i" and not callable(scope.get(function)):
                 meanings[factor] = _Call(factor.text, scope, columns).factors()
         elif "." in factor.text and (stata := _STATA_FACTOR.fullmatch(factor.text)) and factor.text not in columns:
@@ -48,8 +54,28 @@ def resolve(formula: IVFormula, scope: Mapping[str, object], columns: Container[
             found.append(Term(tuple(factors), label=str(term)))
         return tuple(dict.fromkeys(found))
 
+    def grouping(factor: Factor) -> Factor:
+        """Among the effects, a plain `i(f)` is f."""
+        if factor not in meanings:
+            return factor
+        coded = meanings[factor][0]
+        if coded.dummies is None or coded.dummies.is_fixed:
+            raise FormulaError(
+                f"{factor.text} cannot be absorbed. Write f for a factor, and f[[x]] for its slopes in x."
+            )
+        return Factor(coded.dummies.name) if coded.dummies.name in columns else Factor(coded.text, is_code=True)
+
+    absorbed = (
+        replace(
+            term,
+            factors=tuple(map(grouping, term.factors)),
+            undecided=tuple(f for f in term.undecided if f not in meanings),
+        )
+        for term in formula.absorbed
+    )
     return replace(
         formula,
+        absorbed=tuple(absorbed),
         controls=rewritten(formula.controls),
         endogenous=rewritten(formula.endogenous),
         instruments=rewritten(formula.instruments),

@@ -96,7 +96,7 @@ def test_without_a_reference_the_choice_is_not_silent(events):
         ivf.iv2sls("y ~ 1 | g + t | i(t, took) ~ i(t, z1)", events)
 
 
-@pytest.mark.parametrize("term", ["i(since, ref=-1)", "C(since, Treatment(-1))"])
+@pytest.mark.parametrize("term", ["i(since, ref=-1)", "C(since, Treatment(-1))", "C(since)"])
 def test_a_second_reference_is_warned_of(events, term):
     """Where all units are treated, time since the event is collinear with the two effects."""
     with pytest.warns(CollinearityWarning, match=r"since.*3"):
@@ -120,6 +120,12 @@ def test_judges_within_courts_are_counted_without_a_warning(events, formula, cou
     same_fit(found, expected, ["w1", "x"])
     assert found.overid_test().df == 8
     assert count in " ".join(str(found.summary(diagnostics=False)).split())
+
+
+def test_nested_controls_are_counted_without_a_warning(events):
+    found = ivf.iv2sls("y ~ a + C(court) + C(judge) | t | x ~ z1", events).fit()
+    same_fit(found, ivf.iv2sls("y ~ a | t + judge | x ~ z1", events).fit(), ["x"])
+    assert "2 of C(judge)" in " ".join(str(found.summary(diagnostics=False)).split())
 
 
 def test_other_collinear_columns_are_still_warned_of(events):

@@ -1,6 +1,7 @@
 """i() against hand-made columns, and formulas that mean something else in fixest."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -65,6 +66,19 @@ def test_i_in_every_role(panel, is_sparse, request):
     close(found.t_test("year::1999:x - year::1997:x = 0").effect, np.diff(found.params.iloc[[5, 6]]))
     loaded = pickle.loads(pickle.dumps(found))
     close(loaded.predict(panel.iloc[[7, 3]]), expected.fittedvalues.iloc[[7, 3]])
+
+
+@pytest.mark.parametrize("effects", ["i(g) + i.year", "i.g + i(year - 1)"])
+def test_i_among_the_effects(panel, effects):
+    found = ivf.iv2sls(f"y ~ w1 | {effects} | x ~ z1", panel).fit()
+    same_fit(found, ivf.iv2sls("y ~ w1 | g + year | x ~ z1", panel).fit())
+    with pytest.raises(FormulaError, match=r"f\[\[x\]\]"):
+        ivf.iv2sls("y ~ 1 | i(year, w1) | x ~ z1", panel)
+
+
+def test_advice_on_an_interacted_endogenous_regressor_keeps_the_factor(panel):
+    with pytest.warns(IVWarning, match=r"x \+ x:C\(year\) ~ z1 \+ z1:C\(year\)"):
+        ivf.iv2sls("y ~ i(year, x, ref=1996) | x ~ z1", panel)
 
 
 def test_a_second_factor(panel):
@@ -175,9 +189,10 @@ def test_ordinary_instruments_in_two_parts_raise_no_warning(df, right):
     assert ivf.iv2sls(f"y ~ {right}", df.assign(offer=np.where(df.z1 > 0, "yes", "no"))).fit().nobs == len(df)
 
 
-def test_a_crossed_effect_in_the_second_part(df):
-    with pytest.raises(FormulaError, match=r"g\^t \| 0"):
-        ivf.iv2sls("y ~ x | g^t", df)
+@pytest.mark.parametrize("effect", ["g^t", "g[t]", "g[[t]]", "g[t, w1]"])
+def test_other_kinds_of_effect_in_the_second_part(df, effect):
+    with pytest.raises(FormulaError, match=re.escape(f"| {effect} | 0")):
+        ivf.iv2sls(f"y ~ x | {effect}", df)
 
 
 def test_a_fit_that_still_instruments_is_not_called_ols(df):
