@@ -8,11 +8,9 @@ cross-products, from which its statistic follows at any value of the coefficient
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -124,13 +122,6 @@ def bootstrap_test(
     return BootstrapTest(
         f"{title} test", null, statistic, pvalue(observed), "bootstrap", df, None, len(signs) - 1, inverter
     )
-
-
-def wild_bootstrap(
-    form: ReducedForm, estimator: Estimator, names: Sequence[str], value: Any, **options: Any
-) -> BootstrapTest:
-    design: Any = SimpleNamespace(system=form.system, endogenous=names)
-    return bootstrap_test(design, form.spec, estimator, value, param=None, **options)
 
 
 def _tested(regressors: list[str], value: Values, param: str | None) -> list[str]:
