@@ -1,0 +1,122 @@
+"""The recommended set beside the others, and what following the summary's notes achieves.
+
+python -m tests.benchmarks.recommended [sets] [advice]
+"""
+
+import sys
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import ivformula as ivf
+from ivformula.errors import UndefinedError
+from tests.benchmarks import designs
+from tests.benchmarks.simulations import as_markdown
+
+# By name: the design, and the distance from the truth at which power is measured.
+DESIGNS = {
+    "4 irrelevant instruments": (partial(designs.normal, instruments=4, f=1), 1.0),
+    "4 weak instruments": (partial(designs.normal, instruments=4, f=4), 1.0),
+    "4 strong instruments": (partial(designs.normal, instruments=4, f=30), 0.3),
+    "50 weak instruments": (partial(designs.normal, instruments=50, f=3), 0.4),
+    "10 unequal clusters": (partial(designs.states, clusters=10), 0.7),
+    "50 unequal clusters": (partial(designs.states, clusters=50), 0.4),
+    "50 unequal clusters, 5 instruments": (partial(designs.states, clusters=50, instruments=5, slope=0.4), 1.0),
+    "20 unequal clusters, 12 instruments": (partial(designs.states, clusters=20, instruments=12, within=0.7), 0.3),
+    "a reform in 4 of 40 states": (partial(designs.reform, treated=4), 0.5),
+    "1 skewed instrument": (designs.outliers, 0.8),
+    "3 skewed instruments": (partial(designs.outliers, instruments=3, slope=0.4), 1.0),
+    "80 judges, F of 3": (partial(designs.judges, f=3), 0.35),
+    "80 judges, F of 15": (partial(designs.judges, f=15), 0.1),
+    "judges, unequal effects": (designs.defendants, 0.4),
+    "judges in shifts": (designs.shifts, 0.5),
+    "10 lotteries, unequal effects": (partial(designs.lotteries, sites=10, spread=1.7), 0.45),
+    "4 lotteries, unequal effects": (partial(designs.lotteries, sites=4, spread=0.9), 0.35),
+    "4 lotteries, nearly equal effects": (partial(designs.lotteries, sites=4, spread=0.25), 0.35),
+    "15 by 15 two-way clusters, 3 instruments": (designs.two_way, 0.6),
+    "120 periods, HAC, 3 instruments": (designs.series, 0.6),
+}
+
+
+def rejections(results, method, values):
+    if method == "Wald":
+        return [results.t_test((np.eye(len(results.params))[-1], value)).pvalue < 0.05 for value in values]
+    try:
+        return [results.weak_iv_test(value, method.lower()).pvalue < 0.05 for value in values]
+    except UndefinedError:
+        return [np.nan] * len(values)
+
+
+def sets(replications=1_000, names=DESIGNS):
+    """Coverage of the 95% sets, and power at `Gap` on either side of the truth, in per cent."""
+    table, methods = {}, ("Wald", "AR", "CLR", "auto")
+    for name in names:
+        (design, gap), rng, draws = DESIGNS[name], np.random.default_rng(2024), []
+        for _ in range(replications):
+            draw = design(rng)
+            results = ivf.iv2sls(draw.formula, draw.data).fit(**draw.fit)
+            draws.append([rejections(results, method, draw.truth + gap * np.array([0, -1, 1])) for method in methods])
+        rates = 100 * np.nanmean(np.array(draws, dtype=float), axis=0)
+        table[name] = {
+            **{method: 100 - rate[0] for method, rate in zip(methods, rates, strict=True)},
+            "Gap": f"{gap:g}",
+            **{f"{method} power": rate[1:].mean() for method, rate in zip(methods, rates, strict=True)},
+        }
+    return pd.DataFrame.from_dict(table, orient="index").rename_axis("Design")
+
+
+def with_cr2(draw):
+    return ivf.iv2sls(draw.formula, draw.data).fit("CR2", cluster=draw.fit.get("cluster"))
+
+
+def with_hc1(draw):
+    return ivf.iv2sls(draw.formula, draw.data).fit("HC1")
+
+
+def with_jackknife(draw):
+    return ivf.ivjive(draw.formula, draw.data).fit(**draw.fit, cov_kwds={"heterogeneous": True})
+
+
+def classical(rng, **options):
+    draw = designs.normal(rng, **options)
+    return designs.Draw(draw.formula, draw.data, {"cov_type": "nonrobust"})
+
+
+# By name: the design, the word that marks its note, and the fit that the note asks for.
+NOTES = {
+    "10 unequal clusters": (DESIGNS["10 unequal clusters"][0], "CR2", with_cr2),
+    "50 unequal clusters": (DESIGNS["50 unequal clusters"][0], "CR2", with_cr2),
+    "a reform in 4 of 40 states": (DESIGNS["a reform in 4 of 40 states"][0], "CR2", with_cr2),
+    "1 skewed instrument": (designs.outliers, "CR2", with_cr2),
+    "classical errors, heteroskedastic data": (partial(classical, instruments=1, f=200), "'HC1'", with_hc1),
+    "classical errors, skewed instrument": (partial(designs.outliers, fit={"cov_type": "nonrobust"}), "CR2", with_cr2),
+    "80 judges, F of 3": (DESIGNS["80 judges, F of 3"][0], "IVJIVE", with_jackknife),
+    "80 judges, F of 15": (DESIGNS["80 judges, F of 15"][0], "IVJIVE", with_jackknife),
+    "judges in shifts": (designs.shifts, "IVJIVE", with_jackknife),
+}
+
+
+def advice(replications=1_000, names=NOTES):
+    """Coverage of the printed interval, how often the note appears, and coverage for a reader who follows it."""
+    table = {}
+    for name in names:
+        (design, word, refit), rng, draws = NOTES[name], np.random.default_rng(2025), []
+        for _ in range(replications):
+            draw = design(rng)
+            results = ivf.iv2sls(draw.formula, draw.data).fit(**draw.fit)
+            noted = word in str(results.summary())
+            fits = results, refit(draw) if noted else results
+            before, after = (not rejections(fit, "Wald", [draw.truth])[0] for fit in fits)
+            draws.append({"Printed": before, "Note appears": noted, "Followed": after})
+        frame = pd.DataFrame(draws)
+        table[name] = {"Note": word.strip("'"), **(100 * frame.mean())}
+    return pd.DataFrame.from_dict(table, orient="index").rename_axis("Design")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ivf.errors.IVWarning)
+    for simulation in (sets, advice):
+        if simulation.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            print(simulation.__doc__, as_markdown(simulation()), sep="\n\n", end="\n\n", flush=True)
