@@ -14,6 +14,7 @@ from ivformula.models.gmm import IVGMM
 from ivformula.models.jive import IVJIVE
 from ivformula.models.late import LATE
 from ivformula.models.liml import IVLIML
+from ivformula.report.math import Math
 from ivformula.results.iv import IVResults
 from ivformula.saving import load
 from ivformula.version import __version__ as __version__
@@ -33,6 +34,7 @@ __all__ = [
     "ControlFunction",
     "HypothesisTest",
     "IVResults",
+    "Math",
     "compare",
     "datasets",
     "errors",

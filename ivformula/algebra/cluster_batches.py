@@ -63,6 +63,7 @@ def cluster_products(rows: Rows, groups: Labels, variables: Variables, width: in
     if not isinstance(rows, MemoryRows):
         yield np.arange(len(groups)), _scanned_products(rows, groups, variables, width)
         return
+    rows = rows.verified()
     for batch in batches(groups, width, least_rows=width):
         products = np.zeros((len(batch.ids), width, width))
         for piece in batch.pieces(width):

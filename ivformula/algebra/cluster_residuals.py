@@ -97,7 +97,7 @@ class ClusterResiduals:
             for _, products in cluster_products(self.rows, self.clusters, self._dense, self.width):
                 yield self._blocks(square_roots(products))
             return
-        rows = self.rows.in_memory(_PURPOSE)
+        rows = self.rows.in_memory(_PURPOSE).verified()
         groups = self.clusters or Labels("row", range(rows.size), np.arange(rows.size))
         n_layers = 0 if self.by_level is None else self.halves * self.by_level.n_layers
         most = min(int(np.bincount(groups.row_codes).max()), _DENSE_COLUMNS) if n_layers else 0

@@ -62,7 +62,7 @@ def is_well_spread(products: Array, size: int) -> Array:
 
 def remainders(system: System, groups: Labels) -> Iterator[Remainders]:
     """Leave out each group, a batch at a time. Nested effects go with their group, and crossed ones are fitted anew."""
-    rows, basis = system.memory(_PURPOSE), linalg.invert_upper(frame_of(system))
+    rows, basis = system.memory(_PURPOSE).verified(), linalg.invert_upper(frame_of(system))
     variables, total = system.variables(basis), (system.r @ basis).T @ (system.r @ basis)
     nested = [is_nested(effect, groups) for effect in rows.effects]
     if sum(effect.n_columns for effect, inside in zip(rows.effects, nested, strict=True) if not inside) > _MOST_JOINED:
@@ -96,7 +96,7 @@ def from_remainders(system: System, groups: Labels, found: Iterable[Remainders])
 
 def with_rows(system: System, groups: Labels, *, one_copy: bool) -> Iterator[tuple[int, Subsample]]:
     """Each group's number, and the system without it, or without `one_copy` of each of its rows."""
-    rows, basis = system.memory(_PURPOSE), linalg.invert_upper(frame_of(system))
+    rows, basis = system.memory(_PURPOSE).verified(), linalg.invert_upper(frame_of(system))
     variables, total = system.variables(basis), (system.r @ basis).T @ (system.r @ basis)
     effects_stay = not (one_copy and rows.effects) and all(is_nested(e, groups) for e in rows.effects)
     for i, positions in enumerate(tracked(members(groups), len(groups), _PURPOSE)):

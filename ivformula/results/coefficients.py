@@ -18,6 +18,7 @@ from ivformula.algebra.rows import Array, Labels
 from ivformula.covariance.base import CovType
 from ivformula.covariance.clustered import Clusters, cluster_variables, crossings
 from ivformula.errors import Names, OptionError, as_names, check_alpha
+from ivformula.inference import delta
 from ivformula.report.summary import Summary, Summary2
 from ivformula.results import constraints, overview
 from ivformula.results.fit import Fit
@@ -203,6 +204,22 @@ class CoefficientResults(LabelledResults):
     ) -> MultiCompResult:
         """Compare every pair of a factor's levels, with p values adjusted for their number."""
         return constraints.t_test_pairwise(self, self._fit, term_name, method, alpha, factor_labels)
+
+    def delta_method(self, function: str | delta.Function, value: float = 0) -> delta.DeltaEstimate:
+        """Estimate a function of the coefficients, and test the null that it equals `value`.
+
+        The standard error is from the fit's covariance, and the distribution is the fit's t or normal. Like a
+        Wald interval, it can mislead under weak instruments, or for a ratio whose denominator may be zero.
+
+        Parameters
+        ----------
+        function : str or callable
+            Arithmetic on the coefficients' names, such as "educ / exper", or a function of `params` as a Series.
+        value : float
+        """
+        fit = self._fit
+        df = fit.degrees_of_freedom if self.use_t else lambda gradient: np.inf
+        return delta.delta_method(function, value, fit.names, fit.params, fit.covariance, df)
 
     def with_covariance(
         self,

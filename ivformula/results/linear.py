@@ -20,6 +20,10 @@ from ivformula.results import constraints, overview, prediction
 from ivformula.results.coefficients import CoefficientResults
 
 
+class _NotInMemoryError(UndefinedError, AttributeError):
+    """Other packages look for residuals with `hasattr`."""
+
+
 class LinearResults(CoefficientResults):
     """Residuals, fitted values and R2 use the observed regressors, so R2 can be negative."""
 
@@ -201,6 +205,10 @@ class LinearResults(CoefficientResults):
         fit, system = self._fit, self._fit.design.system
         if system.data is None:
             return None
+        try:
+            system.memory(purpose)
+        except UndefinedError as error:
+            raise _NotInMemoryError(str(error)) from None
         return self._label(from_residuals(system.values(fit.residual, purpose, fit.estimate.offsets)[0]), "rows")
 
     @property

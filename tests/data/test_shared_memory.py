@@ -73,6 +73,11 @@ def uses_of(results):
         lambda: model.fit("HAC", {"maxlags": 2}).bse,
         lambda: results.reduced_form.bse,
         lambda: results.weak_iv_test(0.3).statistic,
+        lambda: model.fit("CR2", cluster="g").pvalues,
+        lambda: model.fit("HC0", {"heterogeneous": True}).bse,
+        lambda: results.weak_iv_test(0.3, "auto").statistic,
+        lambda: results.weak_iv_test(0.3, "jackknife").statistic,
+        lambda: results.wild_bootstrap(seed=0).pvalue,
         lambda: results.get_influence().dfbeta,
         lambda: copy.deepcopy(results).resid,
     ]
@@ -86,7 +91,7 @@ def uses_of(results):
         (ivf.IVGMM, "y ~ w1 | x ~ z1 + z2"),
         (ivf.IVJIVE, "y ~ w1 | x ~ z1 + C(judge)"),
         (ivf.ControlFunction, "y ~ w1 | x ~ z1"),
-            ],
+    ],
 )
 def test_no_use_gives_other_numbers(df, in_place, kind, formula):
     table, columns = wrapped(df)

@@ -29,7 +29,7 @@ def every_kind():
     return {
         "liml": ivf.ivliml("y ~ center(w1) + a | x ~ z1 + z2", df, weights="wt").fit(cluster="g", fuller=1),
         "gmm": ivf.ivgmm("y ~ w1 | g + a^high | x ~ z1 + z2", df).fit("HAC", {"maxlags": 2}),
-        "jive": ivf.ivjive("y ~ w1 | x ~ z1 + z2", df, subset=df.t > 0).fit("cshnw"),
+        "jive": ivf.ivjive("y ~ w1 | x ~ z1 + z2", df, subset=df.t > 0).fit("cshnw", method="ujive"),
         "control": ivf.ControlFunction.from_formula(ONE, df).fit(heterogeneous=True),
         "kappa": ivf.LATE.from_formula("y ~ w1 | d ~ z", df).fit(),
         "saturated": ivf.LATE.from_formula("y ~ high | d ~ z", df).fit(method="saturated"),
