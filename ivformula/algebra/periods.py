@@ -112,13 +112,15 @@ def _day_ticks(dates: Array) -> Array:
     """Sorted days as months, weeks, business days or days."""
     days = dates.astype(np.int64)
     gaps = np.diff(days)
-    if not len(gaps) or 1 < gaps.min() == np.gcd.reduce(gaps):
+    if not len(gaps):
         return days
     # Counted from the middle of the month as well, for dates that fall on either side of its end.
     for moved in (dates, dates + 15):
         months = moved.astype("datetime64[M]")
         if gaps.min() > 21 and np.ptp((moved - months).astype(np.int64)) <= 7:
             return months.astype(np.int64)
+    if 1 < gaps.min() == np.gcd.reduce(gaps):
+        return days
     weeks = np.rint((days - days[0]) / 7).astype(np.int64)
     if np.median(gaps) == 7 and gaps.min() > 3 and np.ptp(days - 7 * weeks) <= 3:
         return weeks

@@ -66,7 +66,9 @@ def _kind(value: Any) -> str:
 
 
 def widened(column: pd.Series) -> pd.Series:
-    """A complete column as a term receives it: with numpy's dtype, and with integers that cannot overflow."""
+    """A column as a term receives it: with numpy's dtype if it is complete, and with integers that cannot overflow."""
+    if not isinstance(column.dtype, np.dtype) and column.hasnans:
+        return column
     if column.dtype == object:
         column = column.infer_objects()
     elif _kind(column) in ("b", "i", "u", "f") and not isinstance(column.dtype, np.dtype):
@@ -80,6 +82,8 @@ def exact(value: Any) -> Any:
         return int(value)
     if _kind(value) not in ("b", "i", "u"):
         return value
+    if not isinstance(value.dtype, np.dtype) and value.hasnans:
+        return value if value.dtype == "UInt64" else value.astype("Int64")
     if _kind(value) != "u" or not np.size(value) or np.max(value) < 2**63:
         value = value if value.dtype == np.int64 else value.astype(np.int64)
     return Integers(value) if isinstance(value, pd.Series) else value
@@ -88,7 +92,11 @@ def exact(value: Any) -> Any:
 def real(value: Any) -> Any:
     """An operand whose result is the regressor itself: float64, unless that would round its integers."""
     kind = _kind(value)
-    if kind in ("i", "u") and np.size(value) and max(int(np.max(value)), -int(np.min(value))) > _EXACT_IN_FLOATS:
+    if (
+        kind in ("i", "u")
+        and not np.all(pd.isna(value))
+        and max(int(np.max(value)), -int(np.min(value))) > _EXACT_IN_FLOATS
+    ):
         return exact(value)
     return value.astype(float) if kind in ("b", "i", "u", "f") and value.dtype != np.float64 else value
 

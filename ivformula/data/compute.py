@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ivformula.algebra.rows import Array, Labels
@@ -82,7 +81,7 @@ class Computation:
 
     @property
     def _integers(self) -> list[Array]:
-        return [np.asarray(column, dtype=float) for column in self._own if _is_whole(column, "iu")]
+        return [pd.Series(column).to_numpy(dtype=float, na_value=0) for column in self._own if _is_whole(column, "iu")]
 
     def _in_floats(self, error: FormulaError, constants: dict[str, Any]) -> Any:
         """Try again for code that is written for floats: it may subtract truth values, or store 0.5 among integers."""

@@ -89,14 +89,20 @@ class _Loader:
                 held[name], missing[name] = self._shifted(name, shifts[name], positions)
             else:
                 held[name] = take(self.frame.column(name), positions)
-        values = {(name, reading): read_column(held[name], name, reading) for name, reading in wanted}
+        values = {}
+        for name, reading in wanted:
+            shows_gaps = reading == "with gaps" and name in shifts
+            values[name, reading] = read_column(
+                held[name].mask(missing[name]) if shows_gaps else held[name], name, reading
+            )
+        required = {name for name, reading in wanted if reading != "with gaps"}
         finite = frozenset(key for key, column in values.items() if _is_finite(column))
         for (name, reading), column in values.items():
             # A NaN that a lagged term computes is a fault of that term, and no missing value.
             is_settled = (name, reading) in finite or (name in shifts and held[name].dtype.kind == "f")
-            if not is_settled and (mask := read.missing_rows(column)) is not None:
+            if reading != "with gaps" and not is_settled and (mask := read.missing_rows(column)) is not None:
                 missing[name] = mask | missing[name] if name in missing else mask
-        missing = {name: missing[name] for name in held if name in missing and missing[name].any()}
+        missing = {name: missing[name] for name in held if name in required and np.any(missing.get(name))}
         dtypes = {name: series.dtype for name, series in held.items()}
         return Inputs(values, dtypes, len(self.frame if positions is None else positions), finite, missing, self.new)
 

@@ -43,14 +43,12 @@ ROW_BY_ROW = frozenset(
 )
 
 _LAG = "Pass panel=(unit, time) and write l(x, 1), f(x, 1) or d(x, 1), or make the lag or lead a column first."
-_MISSING = (
-    "Incomplete rows are dropped before a term is computed, so make it a column first, with .isna() or .fillna()."
-)
 _BINS = "Write C(pd.cut(x, [0, 10, 20])) with pandas imported as pd, or make the bins a column first."
 # Names from R, fixest and Stata, whose nearest spelling here would mean something else.
 ADVICE = {
     **dict.fromkeys(("lag", "l", "L", "lead", "f", "F", "d", "D", "diff", "shift", "Lag"), _LAG),
-    **dict.fromkeys(("is.na", "NA", "coalesce", "replace_na"), _MISSING),
+    **dict.fromkeys(("coalesce", "replace_na"), "Write x.fillna(0)."),
+    "NA": "A term cannot make values missing: make it a column first, or leave the rows out with subset.",
     **dict.fromkeys(("cut", "bin", "ntile", "findInterval"), _BINS),
     **dict.fromkeys(("ordered", "as.ordered"), "Write C(g, contr.poly) for R's ordered factor, or C(g) for dummies."),
     **dict.fromkeys(("interaction", "paste", "paste0"), "Cross factors as C(a):C(b), and absorbed effects as a^b."),
@@ -116,6 +114,7 @@ def functions() -> dict[str, Any]:
         "var": lambda x, *, na_dot_rm=False: np.var(x, ddof=1),
         "quantile": lambda x, probs, na_dot_rm=False: np.quantile(x, probs),
         "rank": lambda x: pd.Series(x).rank(),
+        "is_dot_na": pd.isna,
         "as_dot_numeric": _as_numeric,
         "as_dot_double": _as_numeric,
         "as_dot_integer": lambda x: arithmetic.exact(_as_numeric(x).astype(np.int64)),

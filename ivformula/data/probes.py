@@ -81,8 +81,12 @@ def _columns(result: Any) -> list[pd.Series]:
 
 
 def _extremes(column: pd.Series) -> tuple[int, int]:
-    values = column.to_numpy() if column.dtype.kind in "biuf" else pd.factorize(column)[0]
+    values = _floats(column) if column.dtype.kind in "biuf" else pd.factorize(column)[0]
     return int(values.argmin()), int(values.argmax())
+
+
+def _floats(column: pd.Series) -> Array:
+    return column.to_numpy(dtype=float, na_value=np.nan)
 
 
 def _agree(found: list[pd.Series], whole: list[pd.Series], rows: Array) -> bool:
@@ -95,10 +99,12 @@ def _agree(found: list[pd.Series], whole: list[pd.Series], rows: Array) -> bool:
 def _is_same(found: pd.Series, whole: pd.Series, rows: Array) -> bool:
     expected = whole.iloc[rows]
     if len(found) != len(rows) or not (found.dtype.kind == "f" or expected.dtype.kind == "f"):
-        return found.tolist() == expected.tolist()
+        return found.astype(object).reset_index(drop=True).equals(expected.astype(object).reset_index(drop=True))
     if not (found.dtype.kind in "biuf" and expected.dtype.kind in "biuf"):
         return False
     precision = 1e-5 if np.float32 in (found.dtype, expected.dtype) else 1e-10
-    typical = np.abs(whole.iloc[:: len(whole) // 100 + 1].to_numpy(dtype=float)).mean()
-    left, right = found.to_numpy(dtype=float), expected.to_numpy(dtype=float)
-    return np.allclose(left, right, rtol=precision, atol=1e-3 * precision * np.nan_to_num(typical), equal_nan=True)
+    typical = np.abs(_floats(whole.iloc[:: len(whole) // 100 + 1])).mean()
+    left, right = _floats(found), _floats(expected)
+    return np.allclose(
+        left, right, rtol=precision, atol=1e-3 * precision * np.nan_to_num(typical, posinf=0), equal_nan=True
+    )

@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from ivformula.data import arithmetic
 from ivformula.data import values as read
 from ivformula.data.frame import Frame
 from ivformula.data.functions import CONSTANTS, FACTORS, RESERVED, SMOOTH, functions
@@ -19,10 +20,14 @@ from ivformula.data.series import to_series
 # How a column is read. As a bare "term" or as a grouping's "labels" it is final. For code it stays "typed" as it is,
 # except that text and categoricals which spell numbers become numbers in an "operand", and where "compared" with a
 # number unless their order is another. "number" and "as is" are "operand" and "typed" with all numbers as float64.
-Reading = Literal["term", "labels", "typed", "operand", "compared", "number", "as is"]
+# A column that a term asks about its missing values is typed "with gaps", and costs no rows.
+Reading = Literal["term", "labels", "typed", "operand", "compared", "with gaps", "number", "as is"]
 Input = tuple[str, Reading]
 
 _SMOOTH_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.UAdd, ast.USub)
+_ON_GAPS = frozenset(
+    {"fillna", "isna", "isnull", "notna", "notnull", "combine_first", "isnan", "nan_to_num", "is_dot_na"}
+)
 _ON_BITS = re.compile(r"np\.(logical_|bitwise_|invert)")
 _PASSING = ("I", "ifelse", "np.where", "np.column_stack")
 
@@ -39,6 +44,11 @@ def read_column(series: pd.Series, name: str, reading: Reading) -> read.Values:
         import pyarrow
 
         series = to_series(pyarrow.array(series))
+    if reading == "with gaps":
+        column = read_column(series, name, "typed")
+        if isinstance(column, pd.Series) and column.dtype.kind in "iu":
+            return arithmetic.real(column)
+        return column
     if isinstance(series.dtype, pd.CategoricalDtype) and reading != "typed":
         categories = series.dtype.categories
         if reading == "compared" and series.dtype.ordered and not _increase(categories):
@@ -101,6 +111,8 @@ class Uses:
     def reading(self, node: ast.expr) -> Reading:
         parent = self.parents[node]
         function = self.function(parent)
+        if self._asks_about_gaps(node):
+            return "with gaps"
         if function in FACTORS:
             return "labels" if isinstance(parent, ast.Call) and parent.args[:1] == [node] else "typed"
         if isinstance(parent, ast.Compare):
@@ -114,6 +126,16 @@ class Uses:
             return "operand"
         takes_any = not function or function.startswith(("as_dot_", "_in_", "np.char.", "np.strings.", "np.isin"))
         return "typed" if takes_any or (_has_text(parent) and not self._is_smooth_step(node)) else "operand"
+
+    def _asks_about_gaps(self, node: ast.expr) -> bool:
+        """Whether a value is, or is part of, what `fillna`, `isna` or the like is applied to."""
+        parent = self.parents[node]
+        if isinstance(parent, ast.Attribute) and parent.attr in _ON_GAPS:
+            return True
+        if isinstance(parent, ast.Call) and ast.unparse(parent.func).rpartition(".")[2] in _ON_GAPS:
+            return not self._is_called(node)
+        # Arithmetic hands a gap on, where a comparison would turn it into false.
+        return isinstance(parent, ast.expr) and self._is_smooth_step(node) and self._asks_about_gaps(parent)
 
     def _is_called(self, node: ast.AST) -> bool:
         return getattr(self.parents[node], "func", None) is node

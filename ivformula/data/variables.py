@@ -86,9 +86,12 @@ def constant(text: str, scope: Mapping[str, Any]) -> Any:
         tree, _ = parse_code(text)
     except SyntaxError as error:
         raise FormulaError(f"{text} is not valid: {error.msg}.") from None
-    used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    used = {node.id for node in names} - {node.id for node in names if isinstance(node.ctx, ast.Store)}
     called = {ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
     own = {name: scope[name] for name in used if name in scope and (name not in called or callable(scope[name]))}
+    if unknown := sorted(name for name in used - {*own, *functions()} if not hasattr(builtins, name)):
+        raise FormulaError(f"The periods of a lag are numbers, as in l(x, 0:2), but {unknown[0]} is not defined.")
     return calls.Run(text.strip(), 0).result(ast.unparse(tree), own)
 
 
@@ -112,7 +115,11 @@ class Binder:
         code = ast.unparse(rewriter.visit(tree))
         if not rewriter.inputs:
             raise FormulaError(f"{label} uses no column of the data. Refer to columns by their bare names.")
-        return Variable(label, rewriter.inputs, code, rewriter.scope, {}, rewriter.is_stateful, rewriter.shifts)
+        gappy = {name for name, how in rewriter.inputs.values() if how == "with gaps"}
+        inputs: dict[str, Input] = {
+            key: (name, "with gaps" if name in gappy else how) for key, (name, how) in rewriter.inputs.items()
+        }
+        return Variable(label, inputs, code, rewriter.scope, {}, rewriter.is_stateful, rewriter.shifts)
 
     def is_column(self, name: str) -> bool:
         if name in self.frame.keys:

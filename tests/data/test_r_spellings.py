@@ -95,7 +95,6 @@ def test_columns_and_own_functions_come_first(df):
         ("relevel(factor(a), ref=2)", r"ref='q'"),
         ("I(b & w1 > 0)", r"\(x != 0\)"),
         ("I(b %in% c('1', '2'))", "do not quote numbers"),
-        ("is.na(w1)", "column first"),
         ("ifelse(b > 0, w1, NA)", "column first"),
         ("as.numeric(factor(a))", "cat.codes"),
         ("cut(w1, 3)", r"pd\.cut"),

@@ -110,6 +110,23 @@ def test_terms_equal_pandas(kind):
         np.testing.assert_allclose(regressor(term, data), expected, rtol=1e-12, atol=1e-14, err_msg=term)
 
 
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("pandas", "dict")])
+def test_a_term_that_asks_about_missing_values_sees_them(kind):
+    df = table()
+    data = KINDS[kind](df)
+    for term, first, others in [
+        ("w.fillna(7)", 7, df.w),
+        ("I(key.fillna(BIG) % 7)", BIG % 7, df.key % 7),
+        ("I(small.fillna(3) ** 2)", 9, df.small.astype(int) ** 2),
+        ("I((w * small).fillna(1))", 1, df.w * df.small),
+        ("ifelse(is.na(small), -1, small)", -1, df.small),
+        ("w.fillna(small).fillna(2)", 2, df.w),
+        ("I(yes.isna() + grade.isna() + pd.isna(when) + digits.isna() + np.isnan(single))", 5, 0 * df.w),
+    ]:
+        close(regressor(term, data), [first, *others])
+    assert ivf.iv2sls("y ~ w.fillna(0) + I(w * w)", data).nobs == N
+
+
 def test_terms_on_dask_equal_those_in_memory():
     df, formula = with_nulls(table(), False), "y ~ I(key % 7) + I(single > 0.1) + w.where(yes, 0) + I(when.dt.hour)"
     formula += " + I(grade > 'low') + I(digits == code)"
