@@ -8,11 +8,13 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from ivformula.algebra.absorb import effects_rank
 from ivformula.algebra.columns import Columns, Combination
+from ivformula.algebra.group_totals import GroupTotals
 from ivformula.algebra.linalg import check_memory
-from ivformula.algebra.rows import Array, Block, Labels, Variables, add_by_group, add_each, indicators, times
+from ivformula.algebra.rows import Array, Block, Labels, Variables, add_each, indicators, times
 from ivformula.covariance.base import CovSpec
 from ivformula.covariance.scores import REMEDY, Meat, Scores
 from ivformula.covariance.setting import Setting, flag
@@ -27,8 +29,8 @@ class Grouped(CovSpec):
 
     signs: tuple[int, ...] = (1,)
 
-    def blend(self, sums: Array) -> Array:
-        """Each group's sum together with those of its neighbours."""
+    def blend(self, sums: list[Array]) -> list[Array]:
+        """For each grouping, each group's sum together with those of its neighbours."""
         return sums
 
     def copies(self, block: Block) -> Array | None:
@@ -38,6 +40,9 @@ class Grouped(CovSpec):
     def count(self, grouping: Labels) -> int:
         """The G of the factor G/(G - 1)."""
         return len(grouping)
+
+    def cluster_factor(self, grouping: Labels) -> float:
+        return self.count(grouping) / (self.count(grouping) - 1) if self.correction == "cluster" else 1.0
 
     def counting_effects(self, setting: Setting, units: tuple[Labels, ...]) -> Self:
         """Effects nested in any of the `units` count only as the constant, unless `count_nested` was asked for."""
@@ -52,15 +57,16 @@ class Grouped(CovSpec):
     def sum_scores(self, columns: Columns, scores: Scores) -> Meat:
         check_memory(2 * len(scores) * sum(map(len, self.groupings)), "The scores by group", REMEDY)
         plain, adjusted = np.zeros((2, len(scores), len(scores)))
-        for sign, grouping, sums in zip(self.signs, self.groupings, group_sums(columns, self, scores), strict=True):
-            variance, count = sign * (sums @ self.blend(sums).T), self.count(grouping)
+        sums = group_sums(columns, self, scores)
+        for sign, grouping, own, blended in zip(self.signs, self.groupings, sums, self.blend(sums), strict=True):
+            variance = sign * (own @ blended.T)
             plain += variance
-            adjusted += variance * (count / (count - 1) if self.correction == "cluster" else 1)
+            adjusted += variance * self.cluster_factor(grouping)
         return Meat((plain + plain.T) / 2, (adjusted + adjusted.T) / 2)
 
     def tied(self, columns: Columns, score: Scores) -> Variables:
-        pairs = zip(self.signs, group_sums(columns, self, score), strict=True)
-        totals = [sign * self.blend(sums) for sign, sums in pairs]
+        pairs = zip(self.signs, self.blend(group_sums(columns, self, score)), strict=True)
+        totals = [sign * sums for sign, sums in pairs]
 
         def tied(block: Block) -> Array:
             parts = [total[:, codes] for total, codes in zip(totals, block.groups, strict=True)]
@@ -74,15 +80,33 @@ def group_sums(columns: Columns, spec: Grouped, scores: Scores) -> list[Array]:
     if basis := scores.wide_basis:
         return _group_sums_wide(columns, spec, scores, basis)
 
+    finest = spec.groupings[-1]
+    parents = [_groups_of_cells(finest, grouping) for grouping in spec.groupings]
+    scanned = [grouping for grouping, parent in zip(spec.groupings, parents, strict=True) if parent is None]
+
     def visit(blocks: Iterator[Block]) -> list[Array]:
-        totals = [np.zeros((len(scores), len(grouping))) for grouping in spec.groupings]
+        totals = [GroupTotals(len(scores), len(grouping)) for grouping in scanned]
         for block in blocks:
             values = times(scores.on(block), spec.copies(block))
             for total, codes in zip(totals, block.groups, strict=True):
-                add_by_group(total, codes, values)
-        return totals
+                total.add(codes, values)
+        return [total.sums for total in totals]
 
-    return columns.rows.scan(visit, add_each, groups=spec.groupings, width=len(scores))
+    sums = columns.rows.scan(visit, add_each, groups=scanned, width=len(scores))
+    in_turn = iter(sums)
+    return [
+        next(in_turn) if parent is None else (indicators(parent, len(grouping)).T @ sums[-1].T).T
+        for grouping, parent in zip(spec.groupings, parents, strict=True)
+    ]
+
+
+def _groups_of_cells(cells: Labels, grouping: Labels) -> Array | None:
+    """If the cells cross a grouping with others, each cell's group: their sums give its sums without the rows."""
+    if cells is not grouping and isinstance(cells.levels, pd.MultiIndex):
+        for name, levels, codes in zip(cells.levels.names, cells.levels.levels, cells.levels.codes, strict=True):
+            if name == grouping.name and levels.equals(grouping.levels):
+                return np.asarray(codes)
+    return None
 
 
 def _group_sums_wide(columns: Columns, spec: Grouped, scores: Scores, basis: Combination) -> list[Array]:

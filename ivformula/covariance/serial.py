@@ -2,34 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
 
+from ivformula.algebra.columns import Columns
+from ivformula.algebra.lagged import lagged_products, smooth
 from ivformula.algebra.linalg import check_memory
-from ivformula.algebra.rows import Array, Block, Labels
+from ivformula.algebra.rows import Array, Block, Labels, MemoryRows, times
+from ivformula.covariance import timing
 from ivformula.covariance.base import Correction, CovType
 from ivformula.covariance.grouped import Grouped
-from ivformula.covariance.setting import Setting, check_several, flag, name_of
-from ivformula.errors import DataError, OptionError, check_choice, check_count, counted
+from ivformula.covariance.scores import Meat, Scores
+from ivformula.covariance.setting import Setting, check_several, flag
+from ivformula.covariance.timing import Times
+from ivformula.errors import DataError, OptionError, check_choice
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
-_LAGS = ("maxlags", "kernel", "weights_func")
+_OWN_KEYWORDS = {
+    "hac-panel": ("groups", "df_correction", "count_nested"),
+    "hac-groupsum": ("df_correction", "count_nested"),
+}
 _TITLES = {"HAC": "HAC", "hac-panel": "panel HAC", "hac-groupsum": "Driscoll-Kraay HAC"}
+_GATHERED_VALUES = 2**17
 
 
 @dataclass(frozen=True, eq=False)
 class Serial(Grouped):
-    """The sums of the one grouping are laid along `timeline`, where -1 is a gap, and each lag weighed by `kernel`."""
+    """The sums of the one grouping, periods or rows, are laid along `timeline`, and each lag weighed by `kernel`.
+
+    No lag is longer than `reach`. Rows that are `dated` share their period with their copies; other rows stand on
+    the timeline once for each copy. `even` is as in `Times`. Effects that are nested in `blocks` do not count.
+    """
 
     timeline: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     kernel: Array = field(default_factory=lambda: np.ones(1))
+    reach: int | None = None
+    dated: bool = False
+    even: bool = True
+    blocks: tuple[Labels, ...] = ()
 
     types: ClassVar[dict[CovType, Correction | None]] = {
         "HAC": None,
@@ -39,8 +55,7 @@ class Serial(Grouped):
 
     @classmethod
     def keywords_of(cls, kind: CovType) -> tuple[str, ...]:
-        own = {"hac-panel": ("groups", "time", "df_correction"), "hac-groupsum": ("time", "df_correction")}
-        return (*_LAGS, *own.get(kind, ()), "use_correction")
+        return ("maxlags", "kernel", "weights_func", "time", *_OWN_KEYWORDS.get(kind, ()), "use_correction")
 
     @classmethod
     def read_correction(cls, kind: CovType, asked: Any) -> Correction | None:
@@ -58,54 +73,59 @@ class Serial(Grouped):
         rows = system.memory(f"cov_type={self.kind!r}")
         if "maxlags" not in kwds:
             raise OptionError(f"cov_type={self.kind!r} needs cov_kwds={{'maxlags': ...}}.")
-        maxlags = kwds["maxlags"]
-        if maxlags is None and self.kind == "HAC":
-            maxlags = int(4 * (system.nobs / 100) ** (2 / 9))
-        check_count("maxlags", maxlags, 0)
-        if maxlags >= system.nobs:
-            raise OptionError(f"maxlags={maxlags} is not below the number of rows, {system.nobs:,.0f}.")
-        given = {key: kwds[key] for key in ("groups", "time") if kwds.get(key) is not None}
-        if "time" in given:
-            _check_ordered(setting.rows.column(given["time"], "time"), name_of(given["time"], "time"))
-        labels = {key: setting.rows.groupings([[(name_of(value, key), value)]])[0] for key, value in given.items()}
-        spec = replace(self, kernel=_kernel(kwds, maxlags), names=tuple(x.name for x in labels.values()))
-        if self.kind == "hac-groupsum":
-            return spec._by_period(labels.get("time"))
+        by_rule = kwds["maxlags"] is None and self.kind == "HAC"
+        maxlags = int(4 * (system.nobs / 100) ** (2 / 9)) if by_rule else kwds["maxlags"]
+        spec = replace(self, kernel=_kernel(kwds, timing.read_maxlags(maxlags, system.nobs)))
+        if time := timing.read_times(setting, kwds.get("time")):
+            spec = replace(spec, names=(time.name,), dated=True, even=time.even)
+        spec = spec._by_period(time) if self.kind == "hac-groupsum" else spec._by_row(setting, rows, time)
+        return spec.with_effects(setting)
 
-        order, starts = np.arange(rows.size), np.zeros(0, dtype=int)
+    def _by_period(self, time: Times | None) -> Self:
+        if time is None:
+            raise OptionError("cov_type='hac-groupsum' needs cov_kwds={'time': ...}, or a model with panel=.")
+        codes, distinct = pd.factorize(time.periods, sort=True)
+        periods, count = Labels(time.name, distinct, codes), len(distinct)
+        check_several(periods, "period")
+        one_series = np.zeros(0, dtype=int)
+        timeline, reach = timing.timeline_of(
+            np.arange(count), replace(time, periods=distinct), one_series, self.maxlags
+        )
+        spec = replace(self, groupings=(periods,), blocks=(periods,), timeline=timeline, reach=reach)
+        return replace(spec, n_groups=(count,), df_inference=count - 1)
+
+    def _by_row(self, setting: Setting, rows: MemoryRows, time: Times | None) -> Self:
+        spec, units = self, timing.read_units(setting, self.given.get("groups"))
+        if units is not None:
+            spec = replace(spec, names=(units.name, *spec.names))
         if self.kind == "hac-panel":
-            order, starts = _panel_runs(labels.get("groups"), labels.get("time"))
-            spec = replace(spec, n_groups=(len(starts) + 1,), df_inference=len(starts))
-        check_memory(4 * (system.nobs + len(starts) * maxlags), "The series of scores", "Use clusters.")
-        if rows.counts is not None:
+            units = _units_by_restarts(time) if units is None else units
+            check_several(units, "unit")
+            # Without a lag this is HC1, for which every effect counts.
+            blocks = (units,) if self.maxlags else ()
+            spec = replace(spec, n_groups=(len(units),), df_inference=len(units) - 1, blocks=blocks)
+        order, starts = _series(setting, rows.size, units, time)
+        if rows.counts is not None and time is None:
+            check_memory(4 * setting.system.nobs, "The series of scores", "Use clusters.")
             copies = rows.counts[order].astype(int)
             order, starts = np.repeat(order, copies), np.cumsum(copies)[starts - 1]
+        timeline, reach = timing.timeline_of(order, time, starts, self.maxlags)
         each_row = Labels("row", range(rows.size), np.arange(rows.size))
-        return replace(spec, groupings=(each_row,), timeline=np.insert(order, np.repeat(starts, maxlags), -1))
+        return replace(spec, groupings=(each_row,), timeline=timeline, reach=reach)
 
-    def _by_period(self, time: Labels | None) -> Self:
-        if time is None:
-            raise OptionError("cov_type='hac-groupsum' needs cov_kwds={'time': ...}.")
-        check_several(time, "period")
-        timeline = np.arange(len(time))
-        # As in statsmodels, whole numbers count periods, so that a skipped one is a gap.
-        if time.levels.dtype.kind in "iuf" and not np.any((periods := time.levels.to_numpy(dtype=float)) % 1):
-            slots = periods - periods.min()
-            if slots.max() <= 2 * len(time.row_codes):
-                timeline = np.full(int(slots.max()) + 1, -1)
-                timeline[slots.astype(int)] = np.arange(len(time))
-        # statsmodels takes the degrees of freedom from the units, which it counts by the restarts of time.
-        restarts = int(np.sum(np.diff(time.row_codes) < 0))
-        return replace(
-            self, groupings=(time,), timeline=timeline, n_groups=(len(time),), df_inference=restarts or len(time) - 1
-        )
+    def with_effects(self, setting: Setting) -> Self:
+        return self.counting_effects(setting, self.blocks)
 
     def without_rows(self) -> Self:
-        return replace(super().without_rows(), timeline=self.timeline[:0].copy())
+        return replace(super().without_rows(), timeline=self.timeline[:0].copy(), blocks=())
+
+    @property
+    def maxlags(self) -> int:
+        return len(self.kernel) - 1
 
     @property
     def arguments(self) -> dict[str, Any]:
-        arguments = {**super().arguments, "maxlags": len(self.kernel) - 1}
+        arguments = {**super().arguments, "maxlags": self.maxlags}
         if self.correction and self.kind != "HAC":
             arguments["use_correction"] = "hac" if self.correction == "residual" else "cluster"
         return arguments
@@ -116,40 +136,45 @@ class Serial(Grouped):
 
     @property
     def title(self) -> str:
-        is_bartlett = np.allclose(self.kernel, 1 - np.arange(len(self.kernel)) / len(self.kernel))
+        is_bartlett = np.allclose(self.kernel, timing.bartlett(self.maxlags))
         kernel = "Bartlett" if is_bartlett else "uniform" if np.all(self.kernel == 1) else "custom"
         over = f", by {' and '.join(self.names)}" if self.names else ""
-        return f"{_TITLES[self.kind]}, {kernel} kernel, {counted(len(self.kernel) - 1, 'lag')}{over}"
+        return f"{_TITLES[self.kind]}, {kernel} kernel, {timing.lags_in_words(self.maxlags, self.even)}{over}"
 
     @property
     def may_be_indefinite(self) -> bool:
         return True
 
-    def blend(self, sums: Array) -> Array:
-        present = self.timeline >= 0
-        both_ways = np.concatenate([self.kernel[:0:-1], self.kernel])
-        blended = np.empty(sums.shape)
-        for out, series in zip(blended, sums, strict=True):
-            smooth = ndimage.convolve1d(series[self.timeline] * present, both_ways, mode="constant")
-            out[:] = np.bincount(self.timeline[present], smooth[present], minlength=len(out))
-        return blended
+    def blend(self, sums: list[Array]) -> list[Array]:
+        return [smooth(sums[0], self.timeline, self._weights)]
 
     def copies(self, block: Block) -> Array | None:
-        # Along the rows, the timeline repeats each of them itself.
-        return block.counts if self.kind == "hac-groupsum" else None
+        return block.counts if self.dated or self.kind == "hac-groupsum" else None
 
     def count(self, grouping: Labels) -> int:
         return self.n_groups[0] if self.n_groups else len(grouping)
 
+    def sum_scores(self, columns: Columns, scores: Scores) -> Meat:
+        if self.kind == "hac-groupsum":
+            return super().sum_scores(columns, scores)
+        series = self._along_timeline(columns.rows.in_memory(f"cov_type={self.kind!r}"), scores)
+        variance = lagged_products(series, len(scores), self._weights)
+        return Meat(variance, variance * self.cluster_factor(self.groupings[0]))
 
-def _check_ordered(time: pd.Series, name: str) -> None:
-    """Text sorts "10" before "9" and "Feb" before "Jan"."""
-    is_categorical = isinstance(time.dtype, pd.CategoricalDtype)
-    kind = pd.api.types.infer_dtype(time.cat.categories if is_categorical else time)
-    if kind in ("string", "mixed", "mixed-integer") and not (is_categorical and time.cat.ordered):
-        raise DataError(
-            f"{name} is text, which has no order in time. Make it numbers, dates or an ordered categorical."
-        )
+    @property
+    def _weights(self) -> Array:
+        return self.kernel if self.reach is None else self.kernel[: self.reach + 1]
+
+    def _along_timeline(self, rows: MemoryRows, scores: Scores) -> Iterator[Array]:
+        """The rows' scores in pieces, with zeros in the gaps."""
+        if np.array_equal(self.timeline, self.groupings[0].row_codes):
+            yield from (times(scores.on(block), self.copies(block)) for block in rows.blocks(width=len(scores)))
+            return
+        rows, length = rows.verified(), max(_GATHERED_VALUES // max(len(scores), len(rows.dense)), 1024)
+        for start in range(0, len(self.timeline), length):
+            positions = self.timeline[start : start + length]
+            block = rows.block(positions)
+            yield scores.on(block) * times(positions >= 0, self.copies(block))
 
 
 def _kernel(kwds: Mapping[str, Any], maxlags: int) -> Array:
@@ -158,25 +183,33 @@ def _kernel(kwds: Mapping[str, Any], maxlags: int) -> Array:
     kernel = kwds.get("kernel", kwds.get("weights_func", "bartlett"))
     if not callable(kernel):
         check_choice("kernel", kernel, ("bartlett", "uniform"))
-        return 1 - np.arange(maxlags + 1) / (maxlags + 1) * (kernel == "bartlett")
+        return timing.bartlett(maxlags) if kernel == "bartlett" else np.ones(maxlags + 1)
     weights = np.asarray(kernel(maxlags), dtype=float)
     if weights.shape != (maxlags + 1,) or not np.isfinite(weights).all():
         raise OptionError(f"The kernel must return {maxlags + 1} finite weights, for the lags 0 to maxlags.")
     return weights
 
 
-def _panel_runs(units: Labels | None, time: Labels | None) -> tuple[Array, Array]:
+def _units_by_restarts(time: Times | None) -> Labels:
+    """As in statsmodels, a unit ends where time falls."""
+    if time is None:
+        raise OptionError("cov_type='hac-panel' needs cov_kwds 'groups', 'time' or both, or a model with panel=.")
+    steps = np.diff(time.periods)
+    if np.any(steps == 0) or not np.any(steps < 0):
+        raise DataError(f"The rows are not in order of unit, then {time.name}. Give cov_kwds 'groups' as well.")
+    codes = np.append(0, np.cumsum(steps < 0))
+    return Labels("unit", range(codes[-1] + 1), codes)
+
+
+def _series(setting: Setting, size: int, units: Labels | None, time: Times | None) -> tuple[Array, Array]:
     """The rows in order of unit and time, and where each unit after the first begins."""
-    if units is None:
-        if time is None:
-            raise OptionError("cov_type='hac-panel' needs cov_kwds 'groups', 'time' or both.")
-        steps = np.diff(time.row_codes)
-        if np.any(steps == 0) or not np.any(steps < 0):
-            raise DataError(f"The rows are not in order of unit, then {time.name}. Give cov_kwds 'groups' as well.")
-        return np.arange(len(time.row_codes)), np.flatnonzero(steps < 0) + 1
-    check_several(units, "unit")
-    order = np.lexsort([labels.row_codes for labels in (time, units) if labels is not None])
-    new_unit = np.diff(units.row_codes[order]) != 0
-    if time is not None and np.any((np.diff(time.row_codes[order]) == 0) & ~new_unit):
+    order = timing.order_by_index(setting.rows.index, units) if time is None else None
+    if order is None:
+        keys = [*([] if time is None else [time.periods]), *([] if units is None else [units.row_codes])]
+        order = np.lexsort(keys) if keys else np.arange(size)
+    starts = np.zeros(0, dtype=int) if units is None else np.bincount(units.row_codes).cumsum()[:-1]
+    if time is not None and np.any(np.delete(np.diff(time.periods[order]), starts - 1) == 0):
+        if units is None:
+            raise DataError(f"{time.name} repeats. For several series, use cov_type='hac-panel' or 'hac-groupsum'.")
         raise DataError(f"{time.name} repeats within a unit of {units.name}, so the rows have no order in time.")
-    return order, np.flatnonzero(new_unit) + 1
+    return order, starts
