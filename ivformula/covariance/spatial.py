@@ -1,0 +1,199 @@
+"""Dependence among nearby places (Conley 1999), and within units over time."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ivformula.algebra.lagged import smooth
+from ivformula.algebra.neighbours import in_layers, neighbour_sums, on_sphere
+from ivformula.algebra.rows import Array, Labels
+from ivformula.covariance import timing
+from ivformula.covariance.base import Correction, CovType
+from ivformula.covariance.grouped import Grouped
+from ivformula.covariance.setting import Setting, name_of
+from ivformula.errors import DataError, MissingDataError, OptionError, check_choice, check_number, counted, warn
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+EARTH_RADIUS = 6371.0
+
+_DEGREES = {"lat": ("latitude", -90, 90), "lon": ("longitude", -180, 360)}
+_USUAL_NAMES = {"lat": {"lat", "latitude"}, "lon": {"lon", "long", "lng", "longitude"}}
+# The share of all pairs of rows that are tied, from which the description says so, and from which a warning does.
+_NOTED_SHARE, _WARNED_SHARE = 0.1, 0.5
+_SCREENED_ROWS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Spatial(Grouped):
+    """The first grouping is by place, or by period and place; its groups lie at `points`, or at them in each period.
+
+    Over time, the second is by unit and period, and lies along `timeline` with the weights `lags`. Rows of one unit
+    and period are tied in both. A third grouping, whose groups lie at `unit_points`, takes the excess out again;
+    where a unit has one place in each period, a zero in `lags` does.
+
+    `counts` are the rows' frequencies, and `last_crowding` keeps `crowding` once the rows are gone.
+    """
+
+    cutoff: float = 0.0
+    tapered: bool = False
+    points: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    unit_points: Array | None = None
+    timeline: Array | None = None
+    lags: Array = field(default_factory=lambda: np.zeros(1))
+    even: bool = True
+    counts: Array | None = None
+    last_crowding: tuple[float, float] | None = None
+
+    types: ClassVar[dict[CovType, Correction | None]] = {"conley": "residual"}
+    keywords: ClassVar[tuple[str, ...]] = ("lat", "lon", "cutoff", "kernel", "groups", "time", "maxlags")
+
+    def on(self, setting: Setting) -> Self:
+        rows, kwds = setting.system.memory("cov_type='conley'"), self.given
+        if absent := [repr(key) for key in ("lat", "lon", "cutoff") if kwds.get(key) is None]:
+            raise OptionError(
+                f"cov_type='conley' needs {' and '.join(absent)}, as in cov_kwds={{'lat': 'latitude', "
+                "'lon': 'longitude', 'cutoff': 100}, with degrees and kilometres."
+            )
+        if (cutoff := check_number("cutoff", kwds["cutoff"])) <= 0:
+            raise OptionError(f"cutoff is a distance in kilometres, and must be above 0; got {cutoff:g}.")
+        check_choice("kernel", kernel := kwds.get("kernel", "uniform"), ("uniform", "bartlett"))
+        places, points = _places(setting, kwds["lat"], kwds["lon"])
+        spec = replace(self, cutoff=cutoff, tapered=kernel == "bartlett", groupings=(places,), points=points)
+        if any(kwds.get(key) is not None for key in ("groups", "time", "maxlags")):
+            spec = spec._over_time(setting)
+        spec = replace(spec, counts=rows.counts)
+        if spec._may_be_crowded() and (share := spec.crowding[1]) >= _WARNED_SHARE:
+            warn(
+                f"A cutoff of {cutoff:,g} km ties {share:.0%} of all pairs of rows. The scores sum to zero, so "
+                "the standard errors are far too small, and vanish as all are tied. Use a shorter cutoff."
+            )
+        return spec
+
+    def _over_time(self, setting: Setting) -> Self:
+        time = timing.read_times(setting, self.given.get("time"))
+        units, maxlags = timing.read_units(setting, self.given.get("groups")), self.given.get("maxlags")
+        if time is None or maxlags is None or (units is None and maxlags != 0):
+            raise OptionError(
+                "Over time, cov_type='conley' needs 'groups', 'time' and 'maxlags'; a model's panel= gives the first "
+                "two. Without any of them, nearby rows are tied whatever their time."
+            )
+        maxlags, [places] = timing.read_maxlags(maxlags, setting.system.nobs), self.groupings
+        periods, distinct = pd.factorize(time.periods, sort=True)
+        spec = replace(self, names=(time.name,), even=time.even)
+        if len(distinct) * len(places) <= 2 * len(periods):
+            # With most places in most periods, one search for neighbours serves all periods.
+            cells = Labels("cell", range(len(distinct) * len(places)), periods * len(places) + places.row_codes)
+            spec = replace(spec, groupings=(cells,))
+        else:
+            cells, points = self._places_within(periods)
+            spec = replace(spec, groupings=(cells,), points=points)
+        if units is None:
+            return spec
+
+        visits, unit_of, period_of = _crossed(units.row_codes, periods, len(distinct))
+        starts, dates = np.flatnonzero(np.diff(unit_of)) + 1, replace(time, periods=distinct[period_of])
+        timeline, reach = timing.timeline_of(np.arange(len(visits)), dates, starts, maxlags)
+        lags = timing.bartlett(maxlags)[: reach + 1]
+        spec = replace(spec, names=(units.name, time.name), timeline=timeline)
+        spots, points = self._places_within(visits.row_codes)
+        if len(spots) == len(visits):
+            return replace(spec, groupings=(cells, visits), signs=(1, 1), lags=np.append(0, lags[1:]))
+        return replace(spec, groupings=(cells, visits, spots), signs=(1, 1, -1), lags=lags, unit_points=points)
+
+    def _places_within(self, layers: Array) -> tuple[Labels, Array]:
+        """The grouping by layer and place, and its points, which have no neighbours in other layers."""
+        cells, layer_of, place_of = _crossed(layers, self.groupings[0].row_codes, len(self.points))
+        return cells, in_layers(self.points[place_of], layer_of)
+
+    def _may_be_crowded(self) -> bool:
+        """A look at some of the rows, as counting all neighbours takes as long as the covariance."""
+        codes = self.groupings[0].row_codes
+        some = np.random.default_rng(0).integers(len(codes), size=_SCREENED_ROWS)
+        points, ones = self.points[codes[some] % len(self.points)], np.ones((1, _SCREENED_ROWS))
+        return self.counts is not None or self._nearby(ones, points).mean() > _SCREENED_ROWS * _WARNED_SHARE / 2
+
+    @cached_property
+    def crowding(self) -> tuple[float, float]:
+        """How many other rows lie within the cutoff of a row, and the mean weight in space of all pairs of rows."""
+        if self.last_crowding is not None:
+            return self.last_crowding
+        cells = self.groupings[0]
+        sizes = np.bincount(cells.row_codes, self.counts, len(cells)).astype(float)[None]
+        nobs, pairs = sizes.sum(), np.vdot(sizes, replace(self, tapered=False)._nearby(sizes, self.points))
+        weight = np.vdot(sizes, self._nearby(sizes, self.points)) if self.tapered else pairs
+        return float(pairs / nobs - 1), float((weight - nobs) / nobs / (nobs - 1))
+
+    def without_rows(self) -> Self:
+        spec = replace(super().without_rows(), points=self.points[:0].copy(), last_crowding=self.crowding)
+        return replace(spec, unit_points=None, timeline=None, counts=None)
+
+    @property
+    def title(self) -> str:
+        kernel, (neighbours, share) = "Bartlett" if self.tapered else "uniform", self.crowding
+        words = f"Conley, {kernel} kernel, cutoff {self.cutoff:,g} km, {neighbours:,.1f} neighbours on average"
+        if self.names:
+            words += f" in the same {self.names[-1]}"
+        if len(self.names) == 2:
+            words += f", {timing.lags_in_words(self.given['maxlags'], self.even)} within {self.names[0]}"
+        if share >= _NOTED_SHARE:
+            words += f" ({share:.0%} of all pairs are tied, which makes the errors too small)"
+        return words
+
+    @property
+    def may_be_indefinite(self) -> bool:
+        return True
+
+    def blend(self, sums: list[Array]) -> list[Array]:
+        blended = [self._nearby(sums[0], self.points)]
+        if self.timeline is not None:
+            blended.append(smooth(sums[1], self.timeline, self.lags))
+        if self.unit_points is not None:
+            blended.append(self._nearby(sums[2], self.unit_points))
+        return blended
+
+    def _nearby(self, sums: Array, points: Array) -> Array:
+        by_period, angle = sums.reshape(-1, len(points)), self.cutoff / EARTH_RADIUS
+        return neighbour_sums(points, by_period, angle, tapered=self.tapered).reshape(sums.shape)
+
+
+def _crossed(first: Array, second: Array, n_second: int) -> tuple[Labels, Array, Array]:
+    """The pairs of codes that occur, in order, and the two codes of each."""
+    codes, pairs = pd.factorize(first.astype(np.int64) * n_second + second, sort=True)
+    return Labels("cell", range(len(pairs)), codes), pairs // n_second, pairs % n_second
+
+
+def _places(setting: Setting, lat: Any, lon: Any) -> tuple[Labels, Array]:
+    """The grouping by distinct coordinates, and their points on the sphere."""
+    names = {"lat": name_of(lat, "lat"), "lon": name_of(lon, "lon")}
+    if isinstance(lat, str) and isinstance(lon, str) and lat == lon:
+        raise OptionError(f"'lat' and 'lon' both name {lat}. Give the columns of latitude and of longitude.")
+    words = {key: set(re.findall("[a-z]+", name.lower())) for key, name in names.items()}
+    if all(words[a] & _USUAL_NAMES[b] and not words[a] & _USUAL_NAMES[a] for a, b in (("lat", "lon"), ("lon", "lat"))):
+        raise OptionError(f"'lat' is {names['lat']} and 'lon' is {names['lon']}, which seem swapped. Exchange them.")
+    north, east = (_degrees(setting, key, given) for key, given in (("lat", lat), ("lon", lon)))
+    codes, distinct = pd.factorize(north + 1j * east)
+    return Labels("place", range(len(distinct)), codes), on_sphere(distinct.real, distinct.imag)
+
+
+def _degrees(setting: Setting, key: str, given: Any) -> Array:
+    name, (noun, low, high) = name_of(given, key), _DEGREES[key]
+    column = setting.rows.column(given, name)
+    if missing := int(column.isna().sum()):
+        raise MissingDataError(f"{name} is missing on {counted(missing, 'used row')}. Fill it in, or drop those rows.")
+    column = column if column.dtype.kind in "iuf" else column.astype(object)
+    if pd.api.types.infer_dtype(column) not in ("integer", "floating", "mixed-integer-float", "decimal"):
+        raise DataError(f"{name} must hold {noun}s as decimal degrees, but holds values such as {column.iloc[0]!r}.")
+    degrees = column.to_numpy(dtype=float)
+    if len(outside := degrees[~((low <= degrees) & (degrees <= high))]):
+        swapped = key == "lat" and np.all((outside >= -180) & (outside <= 360))
+        hint = "Are 'lat' and 'lon' swapped?" if swapped else "Give decimal degrees, and drop rows without a place."
+        raise DataError(f"{name} holds {outside[0]:g}, but a {noun} lies between {low} and {high} degrees. {hint}")
+    return degrees
