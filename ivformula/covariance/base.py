@@ -52,13 +52,14 @@ class CovSpec:
     `kind` is its name and `given` the user's keywords. The k of the `correction` takes in `n_absorbed` levels.
     Blocks of rows carry the codes of `groupings`. The variables that the user grouped by have `names` and
     `n_groups`, and `nested` says which absorbed effects lie within one of them. `heterogeneous` asks the
-    estimator for scores that allow for unequal effects.
+    estimator for scores that allow for unequal effects. Saved results hold every field under its name, so one
+    that is renamed keeps the old one as its "saved_as".
     """
 
-    kind: CovType
+    kind: CovType = field(metadata={"saved_as": "type"})
     correction: Correction | None = None
     n_absorbed: int = 0
-    given: Mapping[str, Any] = field(default_factory=dict)
+    given: Mapping[str, Any] = field(default_factory=dict, metadata={"saved_as": "keywords"})
     groupings: tuple[Labels, ...] = ()
     names: tuple[str, ...] = ()
     n_groups: tuple[int, ...] = ()

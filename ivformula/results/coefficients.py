@@ -282,6 +282,7 @@ class CoefficientResults(LabelledResults):
         Other results of the same model keep their data.
         """
         stripped = self._without_data()
+        stripped._has_labels = self._has_labels
         self.__dict__.clear()
         self.__dict__.update(stripped.__dict__)
 
@@ -300,7 +301,7 @@ class CoefficientResults(LabelledResults):
         return overview.Page.of(self._fit)
 
     def _remember(self, key: str, compute: Callable[[], T]) -> T:
-        """A small value that needs the rows, kept so that it outlives them."""
+        """A small value that needs the rows, kept so that it outlives them. Saved results hold it under this key."""
         if key not in self._memory:
             self._memory[key] = compute()
         return self._memory[key]

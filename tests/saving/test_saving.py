@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import gzip
 import io
 import lzma
@@ -8,6 +9,7 @@ import pickletools
 import subprocess
 import sys
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,52 +18,95 @@ import pytest
 
 import ivformula as ivf
 from ivformula import errors, saving
+from ivformula.covariance.base import FAMILIES
+from ivformula.covariance.robust import Robust
+from ivformula.saving import schema, tree
 from tests.samples import ONE, close, diagnostics, fit, quietly, same_fit, sample
 
 STORED = Path(__file__).parent / "files"
 
 
-def every_kind():
-    """Results that between them hold every record of the saved format."""
+def every_kind(version=saving.FORMAT_VERSION):
+    """Results that between them hold every record of one version of the saved format."""
     df = sample(units=8, periods=12, strength=3).assign(
         d=lambda df: df.x > 3.3, z=lambda df: df.z1 > 0, high=lambda df: df.w2 > 0
     )
-    return {
+    first = {
         "liml": ivf.ivliml("y ~ center(w1) + a | x ~ z1 + z2", df, weights="wt").fit(cluster="g", fuller=1),
         "gmm": ivf.ivgmm("y ~ w1 | g + a^high | x ~ z1 + z2", df).fit("HAC", {"maxlags": 2}),
         "jive": ivf.ivjive("y ~ w1 | x ~ z1 + z2", df, subset=df.t > 0).fit("cshnw", method="ujive"),
         "control": ivf.ControlFunction.from_formula(ONE, df).fit(heterogeneous=True),
         "kappa": ivf.LATE.from_formula("y ~ w1 | d ~ z", df).fit(),
-        "saturated": ivf.LATE.from_formula("y ~ high | d ~ z", df).fit(method="saturated"),
+        "saturated": ivf.LATE.from_formula("y ~ high | d ~ z", df).fit(
+            "HC0", {"heterogeneous": False}, method="saturated"
+        ),
         "arrays": ivf.IV2SLS(df.y.to_numpy(), df[["x", "w1"]].to_numpy(), df[["w1", "z1", "z2"]].to_numpy()).fit(),
     }
+    if version == 1:
+        return first
+    rng = np.random.default_rng(0)
+    shares = rng.dirichlet(np.full(30, 0.3), len(df))
+    df = df.assign(
+        bartik=shares @ rng.normal(size=30),
+        lat=40 + df.w2,
+        lon=df.g * 1.0,
+        month=pd.period_range("2000-01", periods=12, freq="M")[df.t],
+        band=pd.cut(df.w2, 3),
+    )
+    lags = "d(y) ~ l(w1) + i(b, ref=1) | g[t] | x ~ z1 + L.z2"
+    with quietly():
+        return first | {
+            "panel": ivf.iv2sls(lags, df, panel=("g", "month")).fit("hac-groupsum", {"maxlags": 1}),
+            "cr2": ivf.iv2sls("y ~ band + I(w1 - w1.mean()) | x ~ z1 + z2", df, subset=df.t > 0).fit(
+                "CR2", cluster="g"
+            ),
+            "unequal": ivf.ivjive(ONE, df).fit("HC1", {"heterogeneous": True}),
+            "crv3": ivf.iv2sls(ONE, df).fit("cluster-crv3", cluster=df.t.to_numpy()),
+            "conley": ivf.iv2sls(ONE, df).fit("conley", {"lat": "lat", "lon": "lon", "cutoff": 60}),
+            "shift-share": ivf.iv2sls("y ~ w1 | x ~ bartik", df.assign(x=df.x + 9 * df.bartik)).fit(
+                "shift-share", {"shares": shares}
+            ),
+        }
 
 
 def check_whole(loaded, fresh):
     assert type(loaded._results) is type(fresh._results)
     close(loaded.tidy().iloc[:, 1:], fresh.tidy().iloc[:, 1:], 1e-6)
     close(loaded.with_covariance("HC1").bse, fresh.with_covariance("HC1").bse, 1e-6)
+    close(loaded.with_covariance(loaded.cov_type, loaded.cov_kwds).bse, fresh.bse, 1e-6)
     assert str(loaded.summary()) == str(fresh.summary())
     if hasattr(fresh, "predict") and hasattr(fresh.model, "formula"):
         close(loaded.predict(fresh.model.data.frame), fresh.predict(fresh.model.data.frame), 1e-6)
         close(loaded.with_covariance(cluster="t").bse, fresh.with_covariance(cluster="t").bse, 1e-6)
-        close(diagnostics(loaded), diagnostics(fresh), 1e-5)
+        close(loaded.weak_iv_test(0.2, "auto").pvalue, fresh.weak_iv_test(0.2, "auto").pvalue, 1e-5)
+        if len(fresh.model.instrument_names) > len(fresh.model.exog_names) or "resid(x)" in fresh.params:
+            close(diagnostics(loaded), diagnostics(fresh), 1e-5)
     if hasattr(fresh, "shares"):
         close(loaded.complier_means("w2"), fresh.complier_means("w2"), 1e-6)
 
 
 def test_a_round_trip():
     for results in every_kind().values():
-        check_whole(pickle.loads(pickle.dumps(results)), results)
+        with quietly():
+            check_whole(pickle.loads(pickle.dumps(results)), results)
 
 
 @pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
 def test_stored_files_of_every_version_load(version):
     with gzip.open(STORED / f"format_{version}.pickle.gz") as file:
         stored = ivf.load(file)
-    for name, fresh in every_kind().items():
-        check_whole(stored[name], fresh)
-        assert str(stored[f"{name} without data"].summary()) == str(fresh.summary())
+    for name, fresh in every_kind(version).items():
+        with quietly():
+            check_whole(stored[name], fresh)
+        bare = stored[f"{name} without data"]
+        assert str(bare.summary(diagnostics=False)) == str(fresh.summary(diagnostics=False))
+        # Without data, the diagnostics are those of the release that saved them.
+        shown = ["first_stage_f", "effective_f", "ar"]
+        assert str(ivf.compare([bare], stats=shown)) == str(ivf.compare([fresh], stats=shown))
+        if version == 1 and hasattr(fresh, "strength"):
+            assert "0.1.0" in str(bare.summary())
+        else:
+            assert str(bare.summary()) == str(fresh.summary())
 
 
 def test_every_model_and_covariance_type_of_format_1_loads():
@@ -91,9 +136,69 @@ def test_every_model_and_covariance_type_of_format_1_loads():
 
 def test_files_name_no_private_class():
     strings = {arg for _, arg, _ in pickletools.genops(pickle.dumps(every_kind())) if isinstance(arg, str)}
-    assert {name for name in strings if name.startswith(("ivformula", "pandas", "scipy", "formulaic"))} == {
+    assert {name for name in strings if name.startswith(("ivformula", "numpy.", "pandas", "scipy", "formulaic"))} == {
         "ivformula.saving"
     }
+
+
+def test_every_field_is_saved_or_rebuilt():
+    """A field that is added to one of these classes needs a saved name, or a place in this list."""
+    rebuilt = {
+        "grouping": {"slopes"},
+        "rows": {"dense", "fingerprint"},
+        "factor": {"data"},
+        "sample": {"frame"},
+        "variable": {"scope"},
+        "design": {"coding"},
+    }
+    for name, record in schema.RECORDS.items():
+        fields = {field.name for field in dataclasses.fields(record.kind)}
+        assert fields == {*record.attributes.values(), *rebuilt.get(name, ())}
+
+
+def test_a_new_covariance_type_needs_no_entry(df):
+    @dataclasses.dataclass(frozen=True, eq=False)
+    class Doubled(Robust):
+        times: float = 1.0
+        types: ClassVar = {"doubled": None}
+
+    results = fit("2sls", ONE, df)
+    results._fit = dataclasses.replace(results._fit, spec=Doubled("doubled", times=2.0))
+    try:
+        saved = pickle.dumps(results)
+        assert pickle.loads(saved)._fit.spec.times == 2
+    finally:
+        del FAMILIES["doubled"]
+    with pytest.raises(errors.IVError, match=r"'doubled'\. Upgrade"):
+        pickle.loads(saved)
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.array([2**62 + 1, None], "Int64"),
+        pd.array([0.1, None], "Float32"),
+        pd.array([True, None], "boolean"),
+        pd.to_datetime(["2001-07-01", None]).tz_localize("Europe/Paris"),
+        pd.PeriodIndex(["2001", None], freq="Y"),
+        pd.to_timedelta([1, None], "D"),
+        pd.cut([0.5, np.nan], [0, 1, 2]),
+        pd.Categorical(pd.PeriodIndex(["2001Q1", None], freq="Q")),
+        np.array([np.float32(0.1), pd.Timestamp("2001-01-01", tz="UTC")], dtype=object),
+    ],
+    ids=lambda column: str(column.dtype),
+)
+def test_columns_survive_without_their_librarys_classes(column):
+    saved = pickle.dumps(tree.encode(pd.Series(column)))
+    assert b"pandas" not in saved
+    assert b"numpy." not in saved
+    pd.testing.assert_series_equal(tree.decode(pickle.loads(saved)), pd.Series(column))
+
+
+def test_a_kernel_of_the_users_own_survives(df):
+    results = ivf.iv2sls(ONE, df).fit("HAC", {"maxlags": 2, "kernel": lambda lags: 0.5 ** np.arange(lags + 1)})
+    loaded = pickle.loads(pickle.dumps(results))
+    same_fit(loaded.with_covariance("HAC", loaded.cov_kwds), results)
 
 
 def test_a_newer_format_is_refused(df, monkeypatch):

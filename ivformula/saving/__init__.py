@@ -1,0 +1,76 @@
+"""The saved form of models and results: a format version, and a tree of built-in values.
+
+No class of ours, of numpy, of pandas or of scipy is pickled by its path or its private state, so modules can move and
+libraries can change. Files name `restore`, which must stay here.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from os import PathLike
+from typing import Any, BinaryIO
+
+from statsmodels.iolib.smpickle import load_pickle
+
+from ivformula.data.sample import Sample
+from ivformula.errors import UndefinedError
+from ivformula.models.base import IVModel
+from ivformula.results.coefficients import CoefficientResults
+from ivformula.results.pickling import reduced
+from ivformula.saving import format_1, schema, tree
+from ivformula.version import __version__
+
+FORMAT_VERSION = 2
+
+# By version: the function that turns its contents into those of the next.
+_MIGRATIONS = {1: format_1.migrated}
+
+
+def load(path: str | PathLike[str] | BinaryIO) -> Any:
+    """Read results that `save` wrote. The file is a pickle, so load only what you trust."""
+    return load_pickle(path)
+
+
+def restore(state: dict[str, Any]) -> IVModel | CoefficientResults:
+    if state["format_version"] > FORMAT_VERSION:
+        raise schema.too_new(f"ivformula {state['saved_by']} in a newer format")
+    contents = state["contents"]
+    for version in range(state["format_version"], FORMAT_VERSION):
+        contents = _MIGRATIONS[version](contents)
+    saved = tree.decode(contents)
+    kind = schema.known(schema.MODELS, saved["model"]) if isinstance(saved["model"], str) else saved["model"]
+    model = kind._of(saved["design"], saved["names"])
+    if "results" not in saved:
+        return model
+    results = schema.known(schema.RESULTS, saved["results"])(model, saved["fit"], saved["remembered"])
+    return results if saved["labelled"] else results._results
+
+
+@reduced.register
+def _results(results: CoefficientResults) -> tuple[Any, ...]:
+    kept = results if _is_in_memory(results.model) else results._without_data()
+    return _reduced(
+        kept.model,
+        results=next(name for name, kind in schema.RESULTS.items() if isinstance(results, kind)),
+        labelled=results._has_labels,
+        fit=replace(kept._fit, use_t=results.use_t),
+        remembered=kept._memory,
+    )
+
+
+@reduced.register
+def _model(model: IVModel) -> tuple[Any, ...]:
+    if not _is_in_memory(model):
+        raise UndefinedError("A model on a Dask DataFrame cannot be saved. Save its results.")
+    return _reduced(model)
+
+
+def _is_in_memory(model: IVModel) -> bool:
+    return model._design.sample is None or isinstance(model._design.sample, Sample)
+
+
+def _reduced(model: IVModel, **contents: Any) -> tuple[Any, ...]:
+    # A user's subclass is pickled by its own path.
+    kind = next((name for name, kind in schema.MODELS.items() if kind is type(model)), type(model))
+    contents |= {"model": kind, "design": model._design, "names": model.exog_names}
+    return restore, ({"format_version": FORMAT_VERSION, "saved_by": __version__, "contents": tree.encode(contents)},)
