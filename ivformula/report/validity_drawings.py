@@ -35,20 +35,20 @@ def direct_effects(
         xlabel=as_plain_text(f"Direct effect of {path.index.name}"),
         ylabel=as_plain_text(f"Coefficient of {param}"),
     )
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return axes.figure
 
 
 def rotemberg(table: pd.DataFrame, estimate: float, param: str, n_labelled: int, ax: Axes | None) -> Figure:
     """Each sector's estimate against the size of its weight.
 
-    Sectors of little weight have wild estimates, so the axis spans those with nine tenths of it, and the rest
+    Sectors of little weight have wild estimates, so the axis spans those with three quarters of it, and the rest
     stand at its edge.
     """
     axes, shown = new_axes(ax), table.dropna().sort_values("weight", key=np.abs, ascending=False, kind="stable")
     sizes, estimates = shown["weight"].abs().to_numpy(), shown["estimate"].to_numpy()
     main = np.append(
-        estimates[: max(int(np.searchsorted(sizes.cumsum(), 0.9 * sizes.sum())) + 1, n_labelled)], estimate
+        estimates[: max(int(np.searchsorted(sizes.cumsum(), 0.75 * sizes.sum())) + 1, n_labelled)], estimate
     )
     room = 0.1 * np.ptp(main) or 0.1 * abs(estimate) or 1.0
     heights = estimates.clip(main.min() - room, main.max() + room)
@@ -61,7 +61,8 @@ def rotemberg(table: pd.DataFrame, estimate: float, param: str, n_labelled: int,
         if chosen.any():
             axes.plot(sizes[chosen], heights[chosen], marker, color=color, markersize=4.5, alpha=0.75, label=label)
     for sector, size, height in zip(shown.index[:n_labelled], sizes, heights, strict=False):
-        axes.annotate(as_plain_text(sector), (size, height), xytext=(4, 3), textcoords="offset points", fontsize=8)
+        name = as_plain_text(" ".join(map(str, sector)) if isinstance(sector, tuple) else sector)
+        axes.annotate(name, (size, height), xytext=(3, 3), textcoords="offset points", fontsize=8, rotation=30)
     axes.axhline(estimate, color="0.4", linewidth=0.8, zorder=0, label=f"All sectors: {estimate:.3g}")
     axes.set(
         xlim=(-0.02 * sizes[0], 1.15 * sizes[0]),

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-import statsmodels.formula.api as smf
+import statsmodels.api as sm
 from scipy import optimize, stats
 
 import ivformula as ivf
@@ -10,25 +10,21 @@ from tests.samples import EXACT, ONE, close, sample
 CARD = "lwage ~ exper + expersq + black + south + smsa + smsa66 + C(region) | educ ~ nearc4"
 
 
-def partial_r2(df, outcome, regressors, given):
-    return (
-        1 - smf.ols(f"{outcome} ~ {given} + {regressors}", df).fit().ssr / smf.ols(f"{outcome} ~ {given}", df).fit().ssr
-    )
+def ols(outcome, *regressors):
+    return sm.OLS(np.asarray(outcome), np.column_stack([np.ones(len(outcome)), *regressors]).astype(float)).fit()
+
+
+def partial_r2(outcome, regressors, *given):
+    return 1 - ols(outcome, regressors, *given).ssr / ols(outcome, *given).ssr
 
 
 def least_t(df, outcome, r2_instrument, r2_outcome):
     """The instrument's t ratio once a variable of that strength, built to do harm, joins the controls."""
-
-    def unit(name, given):
-        resid = smf.ols(f"{name} ~ {given}", df).fit().resid
-        return resid / np.linalg.norm(resid)
-
-    df = df.assign(v=outcome)
-    z, error, noise = unit("z1", "w1 + w2"), unit("v", "w1 + w2 + z1"), unit("wt", "w1 + w2 + z1 + v")
-    rest = np.sqrt(r2_outcome) * error + np.sqrt(1 - r2_outcome) * noise
-    sign = np.sign(smf.ols("v ~ w1 + w2 + z1", df).fit().params["z1"])
-    df["omitted"] = sign * np.sqrt(r2_instrument) * z + np.sqrt(1 - r2_instrument) * rest
-    return sign * smf.ols("v ~ w1 + w2 + z1 + omitted", df).fit().tvalues["z1"]
+    fits = ols(df.z1, df.w1, df.w2), ols(outcome, df.z1, df.w1, df.w2), ols(df.wt, outcome, df.z1, df.w1, df.w2)
+    z, error, noise = (fit.resid / fit.ssr**0.5 for fit in fits)
+    sign, rest = np.sign(fits[1].params[1]), np.sqrt(r2_outcome) * error + np.sqrt(1 - r2_outcome) * noise
+    omitted = sign * np.sqrt(r2_instrument) * z + np.sqrt(1 - r2_instrument) * rest
+    return sign * ols(outcome, df.z1, df.w1, df.w2, omitted).tvalues[1]
 
 
 def test_cards_figures_are_those_of_iv_sensemakr():
@@ -66,19 +62,19 @@ def test_the_first_stage_can_be_what_gives_way():
 def test_the_bounds_are_where_the_worst_variable_leaves_the_test_critical(df):
     df["z1"] += 0.1 * df.w2
     bound = ivf.iv2sls(EXACT, df).fit().sensitivity("w2", kz=2, ky=0.5).bounds.loc["w2"]
-    a = partial_r2(df, "z1", "w2", "w1")
+    a = partial_r2(df.z1, df.w2, df.w1)
     close(bound.r2_instrument, 2 * a / (1 - a))
-    for end, other in ((bound.low, 1), (bound.high, -1)):
-        v = other * (df.y - end * df.x)
-        close(least_t(df, v, bound.r2_instrument, bound.r2_outcome), stats.t(len(df) - 5).ppf(0.975))
+    for end in (bound.low, bound.high):
+        close(least_t(df, df.y - end * df.x, bound.r2_instrument, bound.r2_outcome), stats.t(len(df) - 5).ppf(0.975))
 
 
 def test_a_factor_is_one_benchmark(df):
     bound = ivf.iv2sls("y ~ w1 + C(b) | x ~ z1", df).fit().sensitivity("C(b)").bounds.iloc[0]
-    a = partial_r2(df, "z1", "C(b)", "w1")
+    dummies = np.eye(4)[df.b][:, 1:]
+    a = partial_r2(df.z1, dummies, df.w1)
 
     def unexplained(angle):
-        return -partial_r2(df.assign(v=np.cos(angle) * df.y + np.sin(angle) * df.x), "v", "C(b)", "w1 + z1")
+        return -partial_r2(np.cos(angle) * df.y + np.sin(angle) * df.x, dummies, df.w1, df.z1)
 
     r, s = -optimize.minimize_scalar(unexplained, bounds=(-1.5, 1.5), method="bounded").fun, (a / (1 - a)) ** 2
     close(bound[["r2_instrument", "r2_outcome"]], [a / (1 - a), (1 + s**0.5) ** 2 * r / (1 - s) / (1 - r)], 1e-6)
@@ -103,7 +99,7 @@ def test_perfect_compliance_leaves_the_reduced_form_to_decide(df):
     with pytest.warns(ivf.errors.IVWarning, match="OLS"):
         found = ivf.iv2sls(EXACT, df.assign(x=df.z1)).fit().sensitivity("w2")
     close(least_t(df, df.y, found.robustness_value, found.robustness_value), stats.t(len(df) - 5).ppf(0.975))
-    r, a = partial_r2(df, "y", "w2", "w1 + z1"), partial_r2(df, "z1", "w2", "w1")
+    r, a = partial_r2(df.y, df.w2, df.w1, df.z1), partial_r2(df.z1, df.w2, df.w1)
     s = a / (1 - a)
     close(found.bounds.r2_outcome, [(1 + s) / (1 - s) * r / (1 - r)])
 
