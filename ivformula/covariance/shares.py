@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ivformula.algebra.rows import Array
 from ivformula.covariance.setting import UsedRows
 from ivformula.errors import DataError, MissingDataError, counted, listing
 
@@ -91,22 +92,30 @@ class Shares:
         return series.iloc[found].set_axis(self.sectors)
 
 
-def _as_matrix(shares: ShareMatrix) -> sparse.csr_matrix:
+def _as_matrix(shares: object) -> sparse.csr_matrix:
+    matrix = sparse.csr_matrix(shares if _is_sparse(shares) else _as_array(shares), dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _is_sparse(shares: object) -> TypeGuard[sparse.csr_matrix]:
+    """In any format; scipy has no public type for what they have in common."""
+    return sparse.issparse(shares)
+
+
+def _as_array(shares: object) -> Array:
     if isinstance(shares, pd.DataFrame):
         if others := [name for name, kind in shares.dtypes.items() if kind.kind not in "biuf"]:
             raise DataError(
                 f"Each column of shares must hold a sector's numbers, unlike {listing(others)}. "
                 "Convert it, or move the regions' names to the index."
             )
-        shares = shares.astype(float).to_numpy()
-    if not sparse.issparse(shares):
-        try:
-            shares = np.ma.filled(np.ma.asarray(shares, dtype=float), np.nan)
-        except (TypeError, ValueError):
-            raise DataError(f"{_EXPECTED}. For columns of the data, pass df[names].") from None
-    if shares.ndim != 2:
-        raise DataError(f"{_EXPECTED}; got {counted(shares.ndim, 'dimension')}.")
-    matrix = sparse.csr_matrix(shares, dtype=float, copy=True)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    return matrix
+        return shares.astype(float).to_numpy()
+    try:
+        values: Array = np.ma.filled(np.ma.asarray(shares, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise DataError(f"{_EXPECTED}. For columns of the data, pass df[names].") from None
+    if values.ndim != 2:
+        raise DataError(f"{_EXPECTED}; got {counted(values.ndim, 'dimension')}.")
+    return values
