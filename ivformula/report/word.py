@@ -44,7 +44,7 @@ def save(table: Table, path: str) -> None:
 
     normal = document.styles["Normal"]
     normal.font.name, normal.font.size = "Times New Roman", Pt(points)
-    normal.paragraph_format.space_after, normal.paragraph_format.line_spacing = Pt(1), 1
+    normal.paragraph_format.space_after, normal.paragraph_format.line_spacing = Pt(1), Pt(1.2 * points)
     document.core_properties.author = document.core_properties.comments = ""
     if table.caption:
         caption = document.add_paragraph()

@@ -1,18 +1,20 @@
+import copy
 import csv
 import io
+import pickle
+import re
 import shutil
 import subprocess
-import sys
 from html.parser import HTMLParser
 
-import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 
 import ivformula as ivf
 from ivformula.errors import OptionError
-from tests.samples import EXACT, ONE, TWO, close, fit, sample
+from tests.comparison.fits import three_fits
+from tests.samples import ONE, close, fit, sample
 
 NAMES = {"w1": "=1+a_b%&^~<b>", "w2": "[0,5) {β\\$#", "x": 'é--|Δ,"ę中*'}
 NOTE = "-50% of <i>a_b</i> & $x$"
@@ -27,11 +29,7 @@ def awkward(df):
 
 @pytest.fixture
 def fits(df):
-    return [
-        smf.ols("y ~ w1 + a + x", df).fit(),
-        fit("2sls", ONE, df),
-        fit("liml", "y ~ w1 | g | x ~ z1 + z2", df, "cluster"),
-    ]
+    return three_fits(df)
 
 
 def outputs(results):
@@ -103,66 +101,6 @@ def test_the_summary_shows_the_numbers(df):
     assert "Instrumented: x" in str(results.summary2())
 
 
-def test_the_comparison(fits):
-    table = ivf.compare(fits, stars=True, digits=2).as_frame()
-    ols, tsls, liml = fits
-    assert list(table.index[:4]) == ["", "Outcome", "x", ""]
-    assert list(table.iloc[0]) == ["OLS", "2SLS", "LIML"]
-    assert list(table.iloc[2]) == [f"{r.params['x']:.2f}***" for r in fits]
-    assert list(table.iloc[3]) == [f"({r.bse['x']:.2f})" for r in fits]
-    expected = {
-        "w2": ["", f"{tsls.params['w2']:.2f}***", ""],
-        "g effects": ["No", "No", "Yes"],
-        "Observations": ["480"] * 3,
-        "R-squared": [f"{r.rsquared:.2f}" for r in fits],
-        "Covariance": ["nonrobust", "HC1", "cluster (g)"],
-        "Clusters": ["", "", "24"],
-        "First-stage F": ["", *(f"{r.strength().table.loc['x', 'f']:.2f}" for r in (tsls, liml))],
-        "Overidentification p": ["", *(f"{r.overid_test().pvalue:.2f}" for r in (tsls, liml))],
-        "95% small-sample AR set": ["", *(f"{r.weak_iv_conf_set('auto'):.2f}" for r in (tsls, liml))],
-    }
-    assert {label: list(table.loc[label]) for label in expected} == expected
-    assert "*" not in ivf.compare(fits).as_text()
-    assert "First-stage F" not in ivf.compare([ols]).as_text()
-
-
-def test_choosing_rows(fits):
-    def rows(**options):
-        return [label for label in ivf.compare(fits, stats=[], **options).as_frame().index[2:] if label]
-
-    assert rows() == ["x", "a[T.q]", "a[T.r]", "w1", "w2", "Intercept"]
-    assert rows(keep=["w1", "a"]) == ["w1", "a[T.q]", "a[T.r]"]
-    assert rows(drop=["a", "Intercept"], order="w2", rename={"x": "Schooling"}) == ["w2", "Schooling", "w1"]
-    for options in ({"keep": "xx"}, {"rename": {"xx": "a"}}, {"stars": [5]}, {"digits": -1}):
-        with pytest.raises(OptionError):
-            rows(**options)
-    with pytest.raises(OptionError, match=r"\.fit\(\)"):
-        ivf.compare([fits[1].model])
-
-
-def test_panels(fits):
-    table = ivf.compare(dict(zip("abc", fits, strict=True)), keep="x", first_stage=True, reduced_form=True).as_frame()
-    stages = [fits[2].first_stage["x"], fits[2].reduced_form]
-    assert list(table.loc["z1", "c"]) == [f"{stage.params['z1']:.3f}" for stage in stages]
-    assert {"Panel B. First stage: x", "Panel C. Reduced form"} <= set(table.index)
-
-
-def test_every_kind_of_results_can_be_compared(df):
-    late = ivf.LATE.from_formula("y ~ b | I(x > 2.5) ~ I(z1 > 0)", df)
-    clustered = smf.ols("y ~ x", df).fit(cov_type="cluster", cov_kwds={"groups": df.g})
-    arrays = ivf.IV2SLS(df.y.to_numpy(), df.x.to_numpy(), df.z1.to_numpy()).fit()
-    fits = [
-        late.fit(),
-        late.fit(method="saturated"),
-        ivf.ControlFunction.from_formula(ONE, df).fit(),
-        clustered,
-        arrays,
-    ]
-    table = ivf.compare([*fits, ivf.iv2sls(TWO, df).fit(), ivf.ivjive(ONE, df).fit()], first_stage=True).as_frame()
-    assert table.loc["Clusters", "(4)"] == "24"
-    assert table.filter(like="set: x2", axis=0)["(6)"].item().startswith("[")
-
-
 def test_latex_keeps_straight_quotes_for_code_only(fits):
     text = ivf.compare(fits, notes="Card's data, the compliers' mean, C(a, Treatment('s'))").as_latex()
     assert "Card\u2019s data, the compliers\u2019 mean" in text
@@ -184,51 +122,53 @@ def test_saving_by_extension(fits, tmp_path):
         table.save(tmp_path / "table.pdf")
 
 
-@pytest.fixture
-def ax():
-    plt.switch_backend("agg")
-    yield plt.subplots()[1]
-    plt.close("all")
+def test_csv_is_rectangular_under_a_caption_a_panel_and_notes(fits):
+    text = ivf.compare(fits, caption="T", first_stage=True, notes="a, b").as_csv()
+    assert {len(row) for row in csv.reader(io.StringIO(text))} == {4}
+    assert pd.read_csv(io.StringIO(text)).shape[1] == 4
 
 
-def test_the_coefficient_plot(fits, ax):
-    assert ivf.plot_coefficients(fits, ax=ax) is ax.figure
-    for container, results in zip(ax.containers, fits, strict=True):
-        close(container[2][0].get_segments()[0][:, 0], results.conf_int().loc["x"])
-    assert len(ivf.plot_coefficients(fits, ["w1", "a"]).axes[0].get_yticklabels()) == 3
+def test_text_wraps_and_lines_up(df):
+    long = "a label that is a good deal longer than any table in a terminal has room for"
+    fits = [fit("2sls", ONE, df.assign(w2=df.w2 / scale)) for scale in (1, 10, 100, 1000, 1)]
+    text = ivf.compare(fits, labels={"x": long, "y": f"{long}, {long}"}, stars=True).as_text()
+    assert max(map(len, text.splitlines())) <= 110
+    assert text.count("terminal") == 3
+    rows = [line for line in text.splitlines() if line.startswith(("w1", "w2", "R-squared", "First-stage"))]
+    assert len({tuple(i for i, char in enumerate(row) if char == ".") for row in rows}) == 1
+    assert len(rows) == 4
 
 
-def test_the_stage_plots(ax):
-    results = fit("2sls", EXACT, sample(units=100), weights="wt")
-    results.plot_first_stage(ax=ax)
-    results.plot_reduced_form(ax=ax, bins=0)
-    slopes = [line.get_ydata()[0] / line.get_xdata()[0] for line in ax.lines]
-    close(slopes, [results.first_stage["x"].params["z1"], results.reduced_form.params["z1"]])
-    assert [len(points.get_offsets()) for points in ax.collections] == [30, 2000]
-    line = fit("2sls", ONE, sample()).plot_reduced_form().axes[0].lines[0]
-    close(line.get_ydata()[0] / line.get_xdata()[0], fit("2sls", ONE, sample()).params["x"])
+def test_html_joins_cells_and_sets_mathematics(fits):
+    page = ivf.compare(fits, labels={"y": "Wage", "x": "<b>" + ivf.Math(r"\beta_{t-1} < 2")}).as_html()
+    assert page.count("Wage") == 1
+    assert re.search(r'<th colspan="3"[^>]*><div[^>]*>Wage<', page)
+    assert re.search("&lt;b&gt;<i>\u03b2</i><sub[^>]*><i>t</i></sub><sub[^>]*>\u22121</sub> &lt; 2", page)
 
 
-def test_the_p_value_plot(df, ax):
-    results = fit("2sls", ONE, df)
-    results.plot_pvalues(ax=ax)
-    curves = {line.get_label(): line for line in ax.lines}
-    for method in ("AR", "K", "CLR"):
-        values, pvalues = curves[method].get_data()
-        close(pvalues[100], results.weak_iv_test(values[100], method.lower()).pvalue)
-    assert any(
-        np.allclose(line.get_xdata(), results.weak_iv_conf_set().intervals[0])
-        for line in ax.lines
-        if len(line.get_xdata()) == 2
-    )
+@pytest.mark.parametrize(
+    ("latex", "plain"),
+    [
+        (r"\mathrm{Democracy}_{t-1}", "Democracy(t-1)"),
+        (r"$R^2$", "R^2"),
+        (r"\Delta \log y_i", "\u0394log y_i"),
+        (r"\frac{a+b}{2} \times \sqrt{n}", "(a+b)/2 \u00d7 \u221an"),
+        (r"\text{net pay} \leq \hat a", "net pay \u2264 \u00e2"),
+        (r"\unknown{x}", "unknownx"),
+    ],
+)
+def test_mathematics_is_spelled_out_where_there_is_no_tex(latex, plain):
+    assert ivf.Math(latex) == plain
 
 
-def test_the_influence_plot(awkward, ax):
-    awkward.plot_influence(cluster="g_<1>", ax=ax)
-    close(ax.collections[1].get_offsets()[:, 1], awkward.get_influence("g_<1>").dfbeta[NAMES["x"]])
+def test_mathematics_survives_joining_and_copying(fits):
+    label = pickle.loads(pickle.dumps("50% of " + ivf.Math("|x|_t") + " & more"))
+    table = ivf.compare(fits, labels={"x": copy.deepcopy(label)}, first_stage=True)
+    assert table.as_latex().count(r"50\% of $|x|_t$ \& more") == 2
+    assert r"50% of $\vert x\vert _t$ &amp; more" in table.as_markdown()
 
 
-def test_a_missing_extra_is_named(df, monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"ivformula\[plot\]"):
-        fit("2sls", ONE, df).plot_first_stage()
+@pytest.mark.parametrize("latex", ["x_{t", "}x{", "a$b", "", "x\\", None])
+def test_a_broken_formula_is_refused(latex):
+    with pytest.raises(OptionError, match="Math"):
+        ivf.Math(latex)

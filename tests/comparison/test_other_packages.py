@@ -1,0 +1,68 @@
+import subprocess
+import sys
+
+import dask.dataframe as dd
+import pytest
+from linearmodels.iv import IV2SLS
+from stargazer.stargazer import Stargazer
+
+import ivformula as ivf
+from ivformula.errors import OptionError
+from tests.samples import ONE, quietly
+
+
+@pytest.fixture
+def every_kind(df):
+    without_data = ivf.iv2sls("y ~ w1 | g + a^b | x ~ z1", df).fit(cluster="g")
+    without_data.remove_data()
+    return [
+        without_data,
+        ivf.iv2sls(ONE, dd.from_pandas(df, npartitions=2)).fit(),
+        ivf.IV2SLS(df.y.to_numpy(), df.x.to_numpy(), df.z1.to_numpy()).fit(),
+        ivf.LATE.from_formula("y ~ b | I(x > 2.5) ~ I(z1 > 0)", df).fit(method="kappa"),
+        ivf.ControlFunction.from_formula(ONE, df).fit(),
+        ivf.ivjive(ONE, df).fit().first_stage["x"],
+    ]
+
+
+def test_stargazer_takes_every_kind_of_results(every_kind):
+    table = Stargazer(every_kind)
+    for text in (table.render_latex(), table.render_html()):
+        assert all(f"({list(results.bse)[-1]:.3f})" in text for results in every_kind)
+
+
+def test_stargazer_gives_no_stars_without_an_error(df):
+    with quietly():
+        results = ivf.iv2sls("y ~ one | x ~ z1", df.assign(one=1.0 * (df.index == 0))).fit("HC3")
+    assert f"{results.params['one']:.3f}$^{{}}$" in Stargazer([results]).render_latex()
+
+
+def test_maketables_shows_the_effects(every_kind):
+    from maketables import ETable
+
+    table = ETable(every_kind, model_stats=["N", "n_clusters"]).df
+    rows = {label: list(row) for (_, label), row in table.iterrows()}
+    assert rows["g"] == rows["a^b"] != [rows["g"][0]] * 6
+    assert len(set(rows["g"][1:])) == 1
+    assert rows["Clusters"][0] == "24"
+    assert all(f"{list(r.params)[-1]:.3f}" in "".join(table.iloc[:, i]) for i, r in enumerate(every_kind))
+
+
+def test_a_package_that_was_imported_first_gets_its_reader():
+    code = (
+        "import sys; from stargazer.stargazer import RESULTS_CLASSES; import ivformula;"
+        "assert any(kind.__module__.startswith('ivformula') for kind in RESULTS_CLASSES);"
+        "assert 'maketables' not in sys.modules"
+    )
+    # Without linearmodels, stargazer loads in half the time.
+    subprocess.run([sys.executable, "-c", "import sys; sys.modules['linearmodels'] = None;" + code], check=True)
+
+
+def test_other_packages_results_are_refused_by_name(df, fits):
+    theirs = IV2SLS.from_formula("y ~ 1 + [x ~ z1]", df).fit()
+    for given in (theirs, [fits[1], theirs], {"A": [theirs]}):
+        with pytest.raises(OptionError, match="IVResults from linearmodels. Only the results of ivformula and"):
+            ivf.compare(given)
+    for given in (df, "y ~ x", 3, [fits[1].summary()]):
+        with pytest.raises(OptionError, match="Only the results"):
+            ivf.plot_coefficients(given)
