@@ -18,6 +18,8 @@ from ivformula.algebra.rows import Array
 from ivformula.covariance.sandwich import Covariance
 from ivformula.errors import OptionError, UndefinedError, check_alpha, listing, suggestion
 from ivformula.formula.code import parse_code
+from ivformula.formula.lags import spell_lags
+from ivformula.formula.scanner import mask_quotes
 
 Function = Callable[["pd.Series[float]"], float]
 
@@ -121,11 +123,14 @@ class _Expression:
 
     def __init__(self, text: str, names: Sequence[str]) -> None:
         self._text, self._names = text, list(names)
-        if ":" in re.sub("`[^`]*`", "", quoted := _with_names_quoted(text, self._names)):
-            unknown = re.search(r"[^\s+*/()-]*:[^\s+*/()-]*", quoted.replace("`", ""))
-            raise self._unknown(unknown[0] if unknown else text)
         try:
+            has_lags = any(re.search(r"\b[lfd]\(", name) for name in names)
+            quoted = _with_names_quoted(spell_lags(text, names, {}, int)[0] if has_lags else text, self._names)
+            if product := re.search(r"[^\s+*/()-]*:[^\s+*/()-]*", mask_quotes(quoted)):
+                raise self._unknown(quoted[product.start() : product.end()].replace("`", ""))
             self._tree, self._quoted = parse_code(quoted)
+        except OptionError:
+            raise
         except (SyntaxError, ValueError):
             hint = "Give the null as value=." if "=" in text else f"The coefficients are {listing(names, 20)}."
             raise OptionError(f"{text!r} is not an arithmetic expression. {hint}") from None
@@ -184,9 +189,14 @@ def _with_names_quoted(text: str, names: Sequence[str]) -> str:
             depth += token in ("(", "[")
         return "".join(parts).replace(r"\s*\s*", r"\s*")
 
-    # A name that reads as a number needs its backticks typed.
-    candidates = [name for name in names if not re.fullmatch(r"[\d.]*", name) and name[0] in text]
-    patterns = [(name, re.compile(rf"{pattern(name)}(?![\w.:\[]|\s*\()")) for name in sorted(candidates, key=len)[::-1]]
+    # An interaction of two may be typed either way round. A name that reads as a number needs its backticks typed.
+    spellings = {":".join(name.split(":")[::-1]): name for name in names if name.count(":") == 1}
+    spellings |= {name: name for name in names if not re.fullmatch(r"[\d.]*", name)}
+    patterns = [
+        (spellings[typed], re.compile(rf"{pattern(typed)}(?![\w.:\[]|\s*\()"))
+        for typed in sorted(spellings, key=len, reverse=True)
+        if typed[0] in text
+    ]
     parts, at = [], 0
     while at < len(text):
         found = ((name, match) for name, compiled in patterns if (match := compiled.match(text, at)))

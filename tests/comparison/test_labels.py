@@ -101,7 +101,7 @@ def test_coefficients_with_one_label_share_a_row(df):
     for option in ("labels", "rename"):
         table = ivf.compare(fits, first_stage=True, **{option: {"x": "Treated", "x2": "Treated"}}).as_frame()
         assert list(table.loc["Treated"]) == [f"{r.params.iloc[-1]:.3f}" for r in fits]
-        for words in ("First stage", "w1", "set"):
+        for words in ("First stage", "w1", "95%"):
             assert all(table.filter(like=words, axis=0).nunique() == 1)
 
 

@@ -1,13 +1,14 @@
-import subprocess
 import sys
 
 import dask.dataframe as dd
 import pytest
 from linearmodels.iv import IV2SLS
-from stargazer.stargazer import Stargazer
+from stargazer.stargazer import RESULTS_CLASSES, Stargazer
 
 import ivformula as ivf
+from ivformula.comparison.other_packages import register_readers
 from ivformula.errors import OptionError
+from ivformula.results.coefficients import CoefficientResults
 from tests.samples import ONE, quietly
 
 
@@ -48,14 +49,13 @@ def test_maketables_shows_the_effects(every_kind):
     assert all(f"{list(r.params)[-1]:.3f}" in "".join(table.iloc[:, i]) for i, r in enumerate(every_kind))
 
 
-def test_a_package_that_was_imported_first_gets_its_reader():
-    code = (
-        "import sys; from stargazer.stargazer import RESULTS_CLASSES; import ivformula;"
-        "assert any(kind.__module__.startswith('ivformula') for kind in RESULTS_CLASSES);"
-        "assert 'maketables' not in sys.modules"
-    )
-    # Without linearmodels, stargazer loads in half the time.
-    subprocess.run([sys.executable, "-c", "import sys; sys.modules['linearmodels'] = None;" + code], check=True)
+def test_a_package_that_was_imported_first_gets_its_reader(df, monkeypatch):
+    monkeypatch.setattr(sys, "meta_path", list(sys.meta_path))
+    monkeypatch.delitem(sys.modules, "maketables.extractors", raising=False)
+    monkeypatch.delitem(RESULTS_CLASSES, CoefficientResults)
+    register_readers()
+    assert "maketables.extractors" not in sys.modules
+    assert Stargazer([ivf.IV2SLS(df.y.to_numpy(), df.x.to_numpy(), df.z1.to_numpy()).fit()]).render_html()
 
 
 def test_other_packages_results_are_refused_by_name(df, fits):

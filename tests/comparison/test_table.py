@@ -164,7 +164,7 @@ def test_effects_count_whether_absorbed_or_entered_as_dummies(df, dummies, absor
     fits = [ivf.iv2sls(f"y ~ w1 {more} | x ~ z1", df).fit() for more in (f"+ {dummies}", f"| {absorbed}", "")]
     assert fits[0].params["x"] == pytest.approx(fits[1].params["x"])
     found = cells(fits, keep="x", stats="effects")
-    assert {title: found[title] for title in list(found)[2:]} == dict.fromkeys(titles, ["Yes", "Yes", "No"])
+    assert {title: found[title] for title in list(found)[2:]} == {title: ["Yes", "Yes", "No"] for title in titles}
 
 
 def test_effects_of_statsmodels_and_of_dummies_that_are_no_controls(df):

@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import pytest
@@ -58,7 +59,8 @@ GAUGE = r"{\fontsize{8}{10}\selectfont Gauge}"
 @pytest.mark.parametrize("options", ["10pt", "12pt"])
 def test_long_labels_wrap_and_the_points_line_up(results, tmp_path, options):
     latex = ivf.compare([results] * 4, labels=LABELS, stars=True, first_stage=True, notes="A note.").as_latex()
-    log, [words] = typeset(tmp_path, GAUGE + latex, options=options)
+    log, pages = typeset(tmp_path, GAUGE + latex, options=options)
+    words = [word for page in pages for word in page]
     assert "U+" not in latex
     assert "Overfull" not in log and "too wide" not in log
     assert points(words) > 7.95
@@ -72,7 +74,7 @@ def test_long_labels_wrap_and_the_points_line_up(results, tmp_path, options):
             places.append(left + (right - left) * before / (before + 0.28 + after))
     places = sorted(places)
     assert len(places) > 40
-    assert sum(b - a > 0.3 for a, b in zip(places, places[1:], strict=False)) == 3
+    assert sum(b - a > 0.3 for a, b in pairwise(places)) == 3
 
 
 @needs_tex
