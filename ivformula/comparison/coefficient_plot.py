@@ -122,10 +122,10 @@ class _Plot:
         return drawings.along_levels(series, ticks, references, titles, self.alpha, ax)
 
     def _points(self, column: Column, places: dict[str, float]) -> list[Estimate]:
-        table = column.estimates[["estimate"]].join(column.intervals(self.alpha))
-        points = []
+        numbers, points = column.numbers(self.alpha), []
         for name, place in places.items():
-            point = Estimate(place, *table.loc[[name]].to_numpy()[0])
+            estimate, _, _, low, high = numbers[name]
+            point = Estimate(place, estimate, low, high)
             if self.robust_set and name in column.instrumented:
                 remembered = (found for found in column.checkup(self.alpha).sets if found.param == name)
                 found = next(remembered, None) or column.results.weak_iv_conf_set("auto", self.alpha, param=name)

@@ -75,6 +75,11 @@ class Column:
     def intervals(self, alpha: float) -> pd.DataFrame:
         return self._frame(np.asarray(self.results.conf_int(alpha)), "low", "high")
 
+    def numbers(self, alpha: float | None) -> dict[str, list[float]]:
+        """By name: the estimate, its error, its p value and, given `alpha`, the ends of its interval."""
+        frames = [self.estimates] if alpha is None else [self.estimates, self.intervals(alpha)]
+        return dict(zip(self.estimates.index, np.hstack(frames).tolist(), strict=True))
+
     @cached_property
     def coefficients(self) -> list[Coefficient]:
         return [self.coefficient(name) for name in self.estimates.index]

@@ -158,13 +158,11 @@ class _Body:
 
     def _estimates(self, columns: Sequence[Column | None], shown: Sequence[str]) -> list[Row]:
         fits = [column for column in columns if column]
-        intervals = {c: c.intervals(self.style.alpha) for c in fits if "ci" in self.style.uncertainty}
+        numbers = {c: c.numbers(self.style.alpha if "ci" in self.style.uncertainty else None) for c in fits}
 
         def cell(column: Column, name: str) -> list[str]:
-            estimate, error, pvalue = column.estimates.loc[[name]].to_numpy()[0]
-            return self.style.estimate(
-                estimate, error, pvalue, intervals[column].loc[[name]].to_numpy()[0] if intervals else ()
-            )
+            estimate, error, pvalue, *interval = numbers[column][name]
+            return self.style.estimate(estimate, error, pvalue, interval)
 
         return [
             row

@@ -117,7 +117,7 @@ def pvalue_curves(
     ax.axhline(alpha, color="0.5", linewidth=0.8)
     ax.set(xlim=(left, right), yticks=np.linspace(0, 1, 6), ylabel="p value")
     ax.set_xlabel(_wrapped("Coefficient of " + name + f"; the bars are {100 * (1 - alpha):g}% confidence sets", 75))
-    ax.legend(frameon=False)
+    _legend_above(ax, with_series=False)
     return ax.figure
 
 
@@ -237,7 +237,8 @@ def _sets(ax: Any, sets: Sequence[tuple[Estimate, float, str]], alpha: float, up
 def _legend_above(ax: Any, with_series: bool) -> None:
     handles = [*ax.containers * with_series, *(line for line in ax.lines if not line.get_label().startswith("_"))]
     if handles:
-        ax.legend(handles=handles, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+        columns = min(max(80 // (max(len(handle.get_label()) for handle in handles) + 6), 1), 4)
+        ax.legend(handles=handles, frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=columns)
 
 
 def _name_ticks(ax: Any, places: Sequence[float], names: Sequence[object], most: int) -> None:
