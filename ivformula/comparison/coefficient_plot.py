@@ -5,15 +5,15 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ivformula.comparison.columns import Coefficient, Column, Grid
 from ivformula.comparison.selection import INTERCEPTS, chosen, lines
-from ivformula.comparison.statistics import test_of
+from ivformula.comparison.statistics import short_method
 from ivformula.errors import Names, OptionError, check_alpha
 from ivformula.formula.terms import level_text
-from ivformula.report import drawings
-from ivformula.report.drawings import Estimate
+from ivformula.report import estimate_drawings
+from ivformula.report.estimate_drawings import Estimate
 from ivformula.report.labels import Labeller, LabelMap
 from ivformula.report.math import joined
 from ivformula.report.names import Part
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def plot_coefficients(
-    results: Any,
+    results: object,
     keep: Names | None = None,
     *,
     labels: LabelMap | None = None,
@@ -84,10 +84,10 @@ class _Plot:
             for i, (column, name) in enumerate(self.fits.items())
         ]
         if len(rows) == 1:
-            return drawings.coefficients(
+            return estimate_drawings.coefficients(
                 series, list(self.fits.values()), "Coefficient of " + rows[0].label, self.alpha, ax
             )
-        return drawings.coefficients(series, [row.label for row in rows], "Coefficient", self.alpha, ax)
+        return estimate_drawings.coefficients(series, [row.label for row in rows], "Coefficient", self.alpha, ax)
 
     def along_levels(self, ax: Axes | None) -> Figure:
         """A series for each fit, and in it for each variable that the dummies multiply."""
@@ -119,7 +119,7 @@ class _Plot:
         slope = next(iter(slopes.values())) if len(slopes) == 1 else ""
         titles = self.label(variable), "Coefficient of " + slope if slope else "Coefficient"
         self.label.check_rename()
-        return drawings.along_levels(series, ticks, references, titles, self.alpha, ax)
+        return estimate_drawings.along_levels(series, ticks, references, titles, self.alpha, ax)
 
     def _points(self, column: Column, places: dict[str, float]) -> list[Estimate]:
         numbers, points = column.numbers(self.alpha), []
@@ -129,7 +129,7 @@ class _Plot:
             if self.robust_set and name in column.instrumented:
                 remembered = (found for found in column.checkup(self.alpha).sets if found.param == name)
                 found = next(remembered, None) or column.results.weak_iv_conf_set("auto", self.alpha, param=name)
-                point = point._replace(robust_set=found.intervals, test=test_of(found))
+                point = point._replace(robust_set=found.intervals, test=short_method(found))
             points.append(point)
         return points
 
@@ -162,11 +162,12 @@ def _is_one_factor(coefficients: Sequence[Coefficient]) -> bool:
     return made_by_i and len({c.parts[0].variable for c in coefficients}) == 1
 
 
-def _places(levels: Sequence[Sequence[Any]]) -> dict[object, float]:
+def _places(levels: Sequence[Sequence[object]]) -> dict[object, float]:
     """Numbers stand at their values, and other levels in their order, one step apart."""
     every = list(dict.fromkeys(level for own in levels for level in own))
-    if all(isinstance(level, numbers.Real) for level in every):
-        return {level: float(level) for level in every}
+    values: dict[object, float] = {level: float(level) for level in every if isinstance(level, numbers.Real)}
+    if len(values) == len(every):
+        return values
     if all(list(own) == sorted(own, key=str) for own in levels):
         every.sort(key=str)
     return {level: float(place) for place, level in enumerate(every)}

@@ -14,7 +14,7 @@ from ivformula.algebra.sums_of_squares import Totals, totals
 from ivformula.comparison.cells import Style
 from ivformula.comparison.columns import Column, Grid
 from ivformula.comparison.controls import Controls
-from ivformula.errors import IVError, OptionError, UndefinedError, counted
+from ivformula.errors import OptionError, TooLargeError, UndefinedError, counted
 from ivformula.inference.confidence_set import ConfidenceSet
 from ivformula.report.labels import Labeller
 from ivformula.report.math import as_label, joined
@@ -157,7 +157,7 @@ class Statistics:
             for each in ar_sets(column, self.style.alpha) if name == "ar" else column.checkup(self.style.alpha).sets:
                 labels.append(self.label(each.param, column.coefficient(each.param).parts))
                 found.setdefault((labels[-1], labels.count(labels[-1])), {})[column] = each
-        tests = {column: test_of(each) for sets in found.values() for column, each in sets.items()}
+        tests = {column: short_method(each) for sets in found.values() for column, each in sets.items()}
         test = "AR" if name == "ar" else "robust" if len(set(tests.values())) != 1 else next(iter(tests.values()))
         title = self.label.title(f"{self.style.percent} {test} set")
 
@@ -172,16 +172,18 @@ class Statistics:
         return rows
 
 
-def test_of(found: ConfidenceSet) -> str:
+def short_method(found: ConfidenceSet) -> str:
     return found.method.replace("Anderson-Rubin", "AR")
 
 
 def ar_sets(column: Column, alpha: float) -> list[ConfidenceSet]:
+    """Results without their data have only the sets that they remember."""
+    if column.fit and column.fit.design.system.data is None and not column.fit.spec.is_classical:
+        return column.checkup(alpha).ar_sets
     try:
         return [column.results.weak_iv_conf_set("ar", alpha, param=name) for name in column.instrumented]
-    except IVError:
-        # Results without their data remember the sets.
-        return column.checkup(alpha).ar_sets
+    except (UndefinedError, TooLargeError):
+        return []
 
 
 def outcome_mean(column: Column) -> float:

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
-from typing import Any
 
 from ivformula.comparison import statistics
 from ivformula.comparison.cells import Style, Uncertainty
@@ -24,7 +23,7 @@ from ivformula.report.table import Row, Section, Table
 
 
 def compare(
-    results: Any,
+    results: object,
     *,
     keep: Names | None = None,
     drop: Names | None = None,
