@@ -68,12 +68,10 @@ class Absorber:
 
     def solve(self, sums: Array, size: Array) -> Array:
         """The effects that reproduce these sums by level, a column for each variable of weighted norm `size`."""
-        means = sums[self.main] * self.reciprocal[self.main, None]
-        if not len(self.rest):
-            return means
-        effects = np.empty(sums.shape)
-        effects[self.rest] = self._solve_rest(sums[self.rest] - self._links.T @ means, size)
-        effects[self.main] = means - self._link_means @ effects[self.rest]
+        effects = np.multiply(sums, self.reciprocal[:, None], order="C")
+        if len(self.rest):
+            effects[self.rest] = self._solve_rest(sums[self.rest] - self._links.T @ effects[self.main], size)
+            effects[self.main] -= self._link_means @ effects[self.rest]
         return effects
 
     def explained(self, sums: Any, size: Array) -> Any:
@@ -121,22 +119,10 @@ class Absorber:
             return self._leverage
         return lambda block: _own_leverage(block.layers[main], shares)
 
-    def basis(self, block: Block) -> Array:
-        """A matrix F, a row for each of a block's, with FF' = D (D'WD)^- D' on them."""
-        layers = block.layers
-        main, rest = self._columns(layers)
-        present, local = np.unique(main.indices, return_inverse=True)
-        check_memory(
-            3 * main.shape[0] * (len(present) + len(self.rest)), "A cluster's leverage", "Use smaller clusters."
-        )
-        own = np.zeros((main.shape[0], len(present)))
-        own[np.arange(len(local)) // len(layers[self._main_layers]), local] = main.data
-        own *= np.sqrt(self.reciprocal[self.main][present])
-        return np.hstack([own, (rest - main @ self._link_means) @ self._schur_root]) if len(self.rest) else own
-
     def roots(self, block: Block) -> tuple[sparse.csr_matrix, Array]:
         """Matrices F and G, a row for each of a block's, with FF' + GG' = D (D'WD)^- D'. F is the largest effect's."""
         main, rest = self._columns(block.layers)
+        check_memory(2 * block.size * len(self.rest), "The leverage of these rows", "Use smaller clusters.")
         others = (rest - main @ self._link_means) @ self._schur_root if len(self.rest) else np.zeros((block.size, 0))
         main.data *= np.sqrt(self.reciprocal[self.main][main.indices])
         return main, others

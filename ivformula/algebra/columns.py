@@ -58,8 +58,8 @@ class Combination:
         values = self.dense.T @ block.dense
         if self.sparse is not None:
             values += thin.combined(block.sparse, self.sparse)
-        for effect, layer in zip(self.effects, block.layers, strict=False):
-            values += times(effect.take(layer.codes, axis=0).T, layer.values)
+        if self.effects:
+            values += _on_rows(self.effects, block)
         return values
 
     @property
@@ -122,13 +122,14 @@ class Columns:
             if uses_sparse:
                 sums, sizes = self.sparse_sums
                 fitted += self.absorber.solve(sums @ on_sparse, norms(on_sparse * sizes[:, None]))
-            effects = self.absorber.split(-fitted if offsets is None else offsets - fitted)
+            effects = self.absorber.split(np.subtract(0 if offsets is None else offsets, fitted, out=fitted))
         return Combination(dense, on_sparse if uses_sparse else None, effects, tame)
 
     def swept_dense(self) -> Variables:
         if not self.rows.effects:
             return lambda block: block.dense
-        return self.combine(np.eye(len(self.rows.shift)))
+        effects = self.absorber.split(self.dense_effects)
+        return lambda block: block.dense - _on_rows(effects, block)
 
     def sums_by_level(self, weighted: Variables, count: int, groups: Sequence[Labels] = ()) -> tuple[Array, Array]:
         """Add up variables that carry their weights against each column of the effects; also return their norms."""
@@ -136,16 +137,17 @@ class Columns:
         check_memory(4 * count * sum(sizes), "The sums by absorbed level", "Use fewer columns or effects.")
 
         def visit(blocks: Iterator[Block]) -> list[Array]:
-            totals, squares = [np.zeros((count, size)) for size in sizes], np.zeros(count)
+            stacked, squares = np.zeros((count, sum(sizes))), np.zeros(count)
+            totals = np.split(stacked, np.cumsum(sizes[:-1], dtype=int), axis=1)
             for block in blocks:
                 values = weighted(block)
                 squares += values**2 @ (1 / nonzero(block.mass))
                 for total, layer in zip(totals, block.layers, strict=True):
                     add_by_group(total, layer.codes, times(values, layer.values))
-            return [np.hstack(totals), squares]
+            return [stacked, squares]
 
         sums, squares = self.rows.scan(visit, add_each, groups=groups)
-        return np.ascontiguousarray(sums.T), np.sqrt(squares)
+        return sums.T, np.sqrt(squares)
 
     def effects_of(self, weighted: Variables, count: int, groups: Sequence[Labels] = ()) -> Array:
         """The effects fitted to variables that carry their weights."""
@@ -204,3 +206,14 @@ class Columns:
         ]
         absorber = Absorber(self.rows, np.concatenate(totals))
         return absorber, absorber.solve(sums[:, 1:], sizes[1:])
+
+
+def _on_rows(effects: Sequence[Array], block: Block) -> Array:
+    """The sum of the effects on each row, one variable to a row. Effects have a row for each level."""
+    parts = [effect.take(layer.codes, axis=0) for effect, layer in zip(effects, block.layers, strict=True)]
+    for i, (part, layer) in enumerate(zip(parts, block.layers, strict=True)):
+        if layer.values is not None:
+            part *= layer.values[:, None]
+        if i:
+            parts[0] += part
+    return parts[0].T

@@ -18,10 +18,26 @@ SPANNED = 1e-10
 
 def components(first: Labels, second: Labels) -> tuple[Array, Array]:
     """Number the connected sets that two effects form; return the set of each level of each."""
-    size, codes = len(first) + len(second), first.row_codes
-    edges = sparse.csr_matrix((np.ones(len(codes), bool), (codes, len(first) + second.row_codes)), (size, size))
+    if len(first) < len(second):
+        return components(second, first)[::-1]
+    codes, others = first.row_codes, second.row_codes
+    if (share := 30 * len(second) / len(codes)) < 0.2:
+        # In most data a few of the larger effect's levels already tie all of the smaller one's together.
+        some = np.flatnonzero(codes < (count := int(share * len(first)) + 1))
+        if not np.ptp(_connected(codes[some], count, others[some], len(second))[1]):
+            return np.zeros(len(first), dtype=np.int32), np.zeros(len(second), dtype=np.int32)
+    return _connected(codes, len(first), others, len(second))
+
+
+def _connected(codes: Array, count: int, others: Array, n_others: int) -> tuple[Array, Array]:
+    """Each level of the first grouping is merged into one of the other's, which leaves a far smaller graph."""
+    partner = np.zeros(count, dtype=others.dtype)
+    partner[codes] = others
+    ends = partner[codes]
+    apart = np.flatnonzero(ends != others)
+    edges = sparse.csr_matrix((np.ones(len(apart), bool), (ends[apart], others[apart])), (n_others, n_others))
     sets = csgraph.connected_components(edges, directed=False)[1]
-    return sets[: len(first)], sets[len(first) :]
+    return sets[partner], sets
 
 
 def essential(effects: Sequence[Labels]) -> tuple[Labels, ...]:
@@ -44,7 +60,7 @@ def rank_bound(effects: Sequence[Labels]) -> int:
     rank = sum(len(e) if e.slopes is None else int(np.count_nonzero(e.slopes.totals)) for e in effects)
     dummies = sorted((e for e in effects if e.has_constant), key=lambda effect: (-len(effect), effect.name))
     for i, effect in enumerate(dummies[1:], start=1):
-        rank -= max(len(np.unique(components(larger, effect)[1])) for larger in dummies[:i])
+        rank -= max(int(components(larger, effect)[1].max()) + 1 for larger in dummies[:i])
     return rank
 
 

@@ -284,7 +284,8 @@ def layer_columns(layers: Sequence[Layer]) -> sparse.csr_matrix:
     kind = np.int32 if max(size * len(layers), starts[-1]) < 2**31 else np.int64
     entries, columns = np.empty((size, len(layers))), np.empty((size, len(layers)), kind)
     for i, (codes, _, values) in enumerate(layers):
-        entries[:, i], columns[:, i] = 1 if values is None else values, codes + starts[i]
+        entries[:, i] = 1 if values is None else values
+        np.add(codes, starts[i], out=columns[:, i], casting="unsafe")
     pointers: Array = np.arange(0, columns.size + 1, len(layers), dtype=kind)
     return sparse.csr_matrix((entries.ravel(), columns.ravel(), pointers), shape=(size, starts[-1]))
 
@@ -303,5 +304,10 @@ def members(labels: Labels) -> list[Array]:
 def is_nested(effect: Labels, groups: Labels) -> bool:
     """Whether each level of an effect lies within one group."""
     group_of = np.empty(len(effect), dtype=groups.row_codes.dtype)
-    group_of[effect.row_codes] = groups.row_codes
-    return bool(np.array_equal(group_of[effect.row_codes], groups.row_codes))
+    # The first rows usually show that it is not so.
+    for rows in (slice(4096), slice(None)):
+        codes, group = effect.row_codes[rows], groups.row_codes[rows]
+        group_of[codes] = group
+        if not np.array_equal(group_of[codes], group):
+            return False
+    return True
