@@ -68,7 +68,7 @@ class Recipe:
     variables: dict[Factor, Variable]
     absorbed: tuple[Effect, ...]
     options: Options
-    singles: frozenset[str] = frozenset()
+    singles: dict[str, float]
     in_place: InPlace = field(default_factory=InPlace)
 
     @classmethod

@@ -7,16 +7,17 @@ so that a float64 copy gives the same fit.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ivformula.algebra.factor import Rounding
 from ivformula.algebra.rows import Array
 from ivformula.data import values as read
-from ivformula.data.evaluate import Categories, Numbers
+from ivformula.data.evaluate import Categories, Inputs, Numbers
 from ivformula.data.frame import Frame
-from ivformula.data.variables import Variable
+from ivformula.data.variables import Shift, Variable
 from ivformula.design.matrix import Coding
 
 # About five times the typical relative error of one rounding, which leaves room for a few operations.
@@ -25,19 +26,38 @@ _SINGLE = 2.0**-23
 _SCATTERED = np.arange(256) * 2654435761
 
 
-def computed_from_singles(frame: Frame, variables: Sequence[Variable]) -> frozenset[str]:
-    """The single-precision columns from which some of the variables are computed."""
+def computed_from_singles(frame: Frame, variables: Sequence[Variable]) -> dict[str, float]:
+    """The single-precision columns and lags from which some of the variables are computed.
+
+    Each comes with its error in roundings, which is more than one where a difference cancels leading digits.
+    """
     names = {
         name for variable in variables if variable.code for name, how in variable.inputs.values() if how != "labels"
     }
     columns = {name: column for name in names & set(frame.keys) if (column := frame.column(name)).dtype.kind == "f"}
     if not len(frame):
-        return frozenset(name for name, column in columns.items() if column.dtype == np.float32)
+        return {name: 1.0 for name, column in columns.items() if column.dtype == np.float32}
     samples = [read.as_numbers(column.take(_SCATTERED % len(frame)), name) for name, column in columns.items()]
-    return frozenset(name for name, single in zip(columns, _are_single(samples), strict=True) if single)
+    sources = {name: 1.0 for name, single in zip(columns, _are_single(samples), strict=True) if single}
+    for name, shift in {name: shift for variable in variables for name, shift in variable.shifts.items()}.items():
+        if behind := computed_from_singles(frame, [shift.variable]):
+            sources[name] = max(behind.values()) * (_cancellation(frame, name, shift) if shift.is_difference else 1)
+    return sources
 
 
-def rounding_of(coding: Coding, evaluated: Sequence[Numbers | Categories], sources: frozenset[str]) -> Rounding | None:
+def _cancellation(frame: Frame, name: str, difference: Shift) -> float:
+    """How many times larger a variable is than its difference."""
+    sizes = []
+    for shift in (replace(difference, is_difference=False), difference):
+        inputs = Inputs.load(frame, [Variable(name, {"": (name, "number")}, shifts={name: shift})])
+        values = np.asarray(inputs.values[name, "number"], dtype=float)[inputs.complete]
+        sizes.append(float(np.linalg.norm(values[np.isfinite(values)])))
+    return max(sizes[0] / sizes[1], 1) if sizes[1] else 1
+
+
+def rounding_of(
+    coding: Coding, evaluated: Sequence[Numbers | Categories], sources: Mapping[str, float]
+) -> Rounding | None:
     """The rounding of the stored columns, given each variable on some rows and `computed_from_singles`."""
     columns = [(i, c) for i, v in enumerate(evaluated) if isinstance(v, Numbers) for c in v.columns.values()]
     picked = {size: _SCATTERED % size for size in {len(column) for _, column in columns}}
@@ -48,16 +68,22 @@ def rounding_of(coding: Coding, evaluated: Sequence[Numbers | Categories], sourc
     variables = [encoding.variable for encoding in coding.encodings]
     inexact = [i for (i, _), sample in zip(columns, samples, strict=True) if np.any(sample % 1)]
     uses = Counter(
-        name for i in inexact if i not in own or not variables[i].code for name in variables[i].columns & sources
+        name for i in inexact if i not in own or _is_bare(variables[i]) for name in variables[i].columns & set(sources)
     )
-    rounded = own | {i for i in inexact if variables[i].columns & sources}
+    rounded = own | {i for i in inexact if variables[i].columns & set(sources)}
     shared = {i for i in rounded if any(uses[name] > 1 for name in variables[i].columns)}
     rounding = Rounding(np.zeros(len(coding.names)), np.zeros(len(coding.names), dtype=bool))
     for piece in coding.pieces:
         numbers = {i for i, _ in piece.factors}
-        rounding.relative[piece.columns] = _SINGLE * len(numbers & rounded)
+        rounding.relative[piece.columns] = _SINGLE * sum(
+            max(sources.get(name, 1) for name in variables[i].columns) for i in numbers & rounded
+        )
         rounding.shared[piece.columns] = bool(numbers & shared)
     return rounding
+
+
+def _is_bare(variable: Variable) -> bool:
+    return (variable.code or "") in variable.inputs
 
 
 def _are_single(samples: Sequence[Array]) -> Array:

@@ -80,3 +80,10 @@ def test_three_effects_predict_only_what_is_identified(panel):
     same_fit(absorbed, dummies)
     close(absorbed.predict(panel), dummies.fittedvalues)
     assert absorbed.predict(panel[panel.age > 0].assign(age=lambda df: df.age - 1)).isna().all()
+
+
+@pytest.mark.parametrize("islands", [1, 2])
+def test_connected_sets_are_not_misjudged_from_the_first_levels(islands):
+    df = sample(units=400, periods=4)
+    df["period"] = df.t + 10 * (df.g >= 395) * (islands - 1)
+    assert system_of("period + g", df).n_absorbed == dense_rank("period + g", df) == 400 + 3 * islands

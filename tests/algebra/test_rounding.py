@@ -64,3 +64,14 @@ def test_honest_variation_in_single_precision_stays(df):
 def test_an_outcome_that_the_effects_absorb_is_refused(df, model, outcome, effects):
     with pytest.raises(errors.DataError, match="does not vary once the effects of g"):
         model(f"y ~ w1 | {effects} | x ~ z1 + z2", df.assign(y=df.eval(outcome)))
+
+
+@pytest.mark.parametrize(
+    ("term", "effects"),
+    [("d(additive)", "t"), ("d(log(product))", "t"), ("l(log(product))", "g + t"), ("log(l(product))", "g + t")],
+)
+def test_single_precision_behind_lags_and_differences(stored, term, effects):
+    with pytest.raises(errors.IdentificationError, match="collinear"):
+        ivf.iv2sls(f"y ~ w1 | {effects} | x ~ {term}", stored, panel=("g", "t"))
+    stored["v"] = (1000 + stored.z1).astype("float32")
+    assert not ivf.iv2sls("y ~ l(v, 0:1) + I(L.v^2) | t | x ~ D2.v", stored, panel=("g", "t"))._design.dropped_columns
