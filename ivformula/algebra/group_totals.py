@@ -15,7 +15,8 @@ class GroupTotals:
 
     def __init__(self, n_variables: int, n_groups: int) -> None:
         self._by_group = n_groups > FEW_GROUPS and n_variables > 2
-        self.sums = np.zeros((n_variables, n_groups), order="F" if self._by_group else "C")
+        # The untouched pages of np.zeros would be mapped twice, to read and then to write.
+        self.sums = np.full((n_variables, n_groups), 0.0, order="F" if self._by_group else "C")
         self._last_row = np.empty(n_groups * self._by_group, dtype=np.int32)
 
     def add(self, codes: Array, values: Array) -> None:
@@ -24,7 +25,7 @@ class GroupTotals:
             return
         totals, rows = self.sums.T, np.arange(len(codes), dtype=np.int32)
         # Of several rows of a group, one write stands.
-        self._last_row[codes] = rows
+        self._last_row.put(codes, rows)
         overwritten = np.flatnonzero(self._last_row.take(codes) != rows)
         if 2 * len(overwritten) > len(codes):
             add_by_group(self.sums, codes, values)

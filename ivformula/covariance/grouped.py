@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ivformula.algebra import thin
 from ivformula.algebra.absorb import effects_rank
-from ivformula.algebra.columns import Columns, Combination
+from ivformula.algebra.columns import Columns
 from ivformula.algebra.group_totals import GroupTotals
 from ivformula.algebra.linalg import check_memory
 from ivformula.algebra.rows import Array, Block, Labels, Variables, add_each, indicators, times
@@ -77,22 +78,9 @@ class Grouped(CovSpec):
 
 def group_sums(columns: Columns, spec: Grouped, scores: Scores) -> list[Array]:
     """For each grouping, the scores summed within its groups, a score to a row."""
-    if basis := scores.wide_basis:
-        return _group_sums_wide(columns, spec, scores, basis)
-
-    finest = spec.groupings[-1]
-    parents = [_groups_of_cells(finest, grouping) for grouping in spec.groupings]
+    parents = [_groups_of_cells(spec.groupings[-1], grouping) for grouping in spec.groupings]
     scanned = [grouping for grouping, parent in zip(spec.groupings, parents, strict=True) if parent is None]
-
-    def visit(blocks: Iterator[Block]) -> list[Array]:
-        totals = [GroupTotals(len(scores), len(grouping)) for grouping in scanned]
-        for block in blocks:
-            values = times(scores.on(block), spec.copies(block))
-            for total, codes in zip(totals, block.groups, strict=True):
-                total.add(codes, values)
-        return [total.sums for total in totals]
-
-    sums = columns.rows.scan(visit, add_each, groups=scanned, width=len(scores))
+    sums = _scanned_sums(columns, spec, scores, scanned)
     in_turn = iter(sums)
     return [
         next(in_turn) if parent is None else (indicators(parent, len(grouping)).T @ sums[-1].T).T
@@ -109,23 +97,31 @@ def _groups_of_cells(cells: Labels, grouping: Labels) -> Array | None:
     return None
 
 
-def _group_sums_wide(columns: Columns, spec: Grouped, scores: Scores, basis: Combination) -> list[Array]:
-    """Sum the sparse columns by group first, and combine them afterwards."""
-    untransformed = scores.on_dense_columns(len(basis.dense))
+def _scanned_sums(columns: Columns, spec: Grouped, scores: Scores, groupings: list[Labels]) -> list[Array]:
+    """The sums from a pass over the rows. A wide basis has its columns summed first, and combined afterwards."""
+    wide = scores.wide_basis
+    dense = scores.on_dense_columns(len(wide.dense)) if wide else scores
 
     def visit(blocks: Iterator[Block]) -> list[Any]:
-        totals: list[Any] = [0] * (len(spec.groupings) * scores.n_residuals)
+        totals = [GroupTotals(len(dense), len(grouping)) for grouping in groupings]
+        thin_totals: list[Any] = [0] * (len(groupings) * scores.n_residuals if wide else 0)
         for block in blocks:
-            thin = basis.sparse_part(block)
-            residuals = times(scores.weighted_residuals(block)[0], spec.copies(block))
-            cases = itertools.product(zip(block.groups, spec.groupings, strict=True), residuals)
-            pieces = [indicators(codes, len(labels), row).T.tocsr() @ thin for (codes, labels), row in cases]
-            totals = add_each(totals, pieces)
-        return totals
+            residuals, copies = scores.weighted_residuals(block)[0], spec.copies(block)
+            values = times(dense.product(dense.basis(block), residuals), copies)
+            for total, codes in zip(totals, block.groups, strict=True):
+                total.add(codes, values)
+            if wide:
+                part = wide.sparse_part(block)
+                cases = itertools.product(zip(block.groups, groupings, strict=True), times(residuals, copies))
+                pieces = [thin.by_group(part, codes, len(labels), row) for (codes, labels), row in cases]
+                thin_totals = add_each(thin_totals, pieces)
+        return [*(total.sums for total in totals), *thin_totals]
 
-    by_group = columns.rows.scan(visit, add_each, groups=spec.groupings)
-    thin_sums, on_dummies = iter(by_group), basis.on_dummies
+    sums = columns.rows.scan(visit, add_each, groups=groupings, width=len(dense))
+    if not wide:
+        return sums
+    thin_sums, on_dummies = iter(sums[len(groupings) :]), wide.on_dummies
     return [
-        np.vstack([basis.dense.T @ part + (next(thin_sums) @ on_dummies).T for part in parts])
-        for parts in (np.split(sums, scores.n_residuals) for sums in group_sums(columns, spec, untransformed))
+        np.vstack([wide.dense.T @ part + (next(thin_sums) @ on_dummies).T for part in parts])
+        for parts in (np.split(each, scores.n_residuals) for each in sums[: len(groupings)])
     ]
