@@ -3,7 +3,7 @@ import pytest
 
 import ivformula as ivf
 from ivformula.errors import UndefinedError
-from ivformula.inference.weak.jackknife import JackknifeScore, jackknife_set, jackknife_test
+from ivformula.inference.weak.jackknife import JackknifeScore
 from tests.jackknives import DenseJackknife
 from tests.samples import COVARIANCES, ONE, TWO, close, fit, quietly, sample
 
@@ -11,7 +11,7 @@ INSTRUMENTS = "x ~ C(judge) + z1 + z3"
 
 
 def statistic(results, value=0.3):
-    return jackknife_test(results._form, value, "").statistic
+    return results.weak_iv_test(value, "jackknife").statistic
 
 
 @pytest.fixture
@@ -62,13 +62,13 @@ def test_frequencies_units_and_origins(df, by):
 
 @pytest.mark.parametrize(("formula", "is_bounded"), [(ONE, True), ("y ~ w1 | x ~ z3 + w2", False)])
 def test_the_set_inverts_the_test_and_holds_the_estimate(df, formula, is_bounded):
-    form = fit("2sls", formula, df)._form
-    found = ivf.ConfidenceSet(jackknife_set(form, 0.1), 0.1, "", "x")
+    results = fit("2sls", formula, df)
+    found = results.weak_iv_conf_set("jackknife", 0.1)
     assert found.is_bounded == is_bounded
     assert ivf.ivjive(formula, df).fit().params["x"] in found
     ends = np.array([end for interval in found.intervals for end in interval if np.isfinite(end)])
     for value in [-1e200, 0.5, 50, *(ends - 1e-7), *(ends + 1e-7)]:
-        assert (value in found) == (jackknife_test(form, value, "").pvalue > 0.1)
+        assert (value in found) == (results.weak_iv_test(value, "jackknife").pvalue > 0.1)
 
 
 @pytest.mark.parametrize("by", [None, "shift"])
@@ -88,6 +88,22 @@ def test_a_judge_seen_in_one_cluster_serves_as_a_control(cases):
     close(
         statistic(results), DenseJackknife(cases, ["a"], "g", more_controls=[cases.judge == 50]).score_test(cases, 0.3)
     )
+
+
+def test_it_covers_the_average_effect_of_many_weak_judges():
+    rng, judge, leniency = np.random.default_rng(0), np.arange(400) % 40, np.linspace(0.2, 0.7, 40)
+    # A defendant with resistance r is treated if r is below the leniency, and has the effect 8r.
+    truth, covered = np.cov(4 * leniency**2, leniency)[0, 1] / leniency.var(ddof=1), []
+    for _ in range(100):
+        resistance = rng.uniform(size=400)
+        x = (resistance < leniency[judge]) * 1.0
+        cases = {"y": 8 * resistance * x + 0.5 * rng.normal(size=400), "x": x, "judge": judge}
+        results = ivf.iv2sls("y ~ 1 | x ~ C(judge)", cases).fit("HC1")
+        covered.append(
+            [truth in results.weak_iv_conf_set("jackknife"), abs(results.params["x"] - truth) < 2 * results.bse["x"]]
+        )
+    jackknife, wald = np.mean(covered, axis=0)
+    assert jackknife >= 0.92 > 0.7 > wald
 
 
 def test_refusals(df):

@@ -9,7 +9,6 @@ effects that differ between them.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import special
@@ -38,12 +37,7 @@ class JackknifeScore:
 
     @classmethod
     def of(cls, form: ReducedForm) -> JackknifeScore:
-        if form not in _KNOWN:
-            _KNOWN[form] = _compute(form)
-        return _KNOWN[form]
-
-
-_KNOWN: WeakKeyDictionary[ReducedForm, JackknifeScore] = WeakKeyDictionary()
+        return form.remembered("jackknife", lambda: _compute(form))
 
 
 def jackknife_test(form: ReducedForm, value: float, null: str) -> HypothesisTest:
