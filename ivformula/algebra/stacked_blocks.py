@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from ivformula.algebra import linalg
-from ivformula.algebra.absorb import Absorber
 from ivformula.algebra.columns import Combination
 from ivformula.algebra.leverage import EXACT_FIT
 from ivformula.algebra.rows import Array, Block, Labels, is_nested
@@ -76,7 +75,7 @@ class Projections:
         columns, kernels = self._exogenous(block, scale.shape)
         size = columns.shape[2]
         if self.absorber is not None:
-            main, others = _effect_roots(self.absorber, block)
+            main, others = self.absorber.roots(block)
             crossed = [_LocalColumns(main, scale.shape).values(self.remedy)] if self.is_crossed else []
             columns = np.concatenate([columns, *crossed, others.reshape(*scale.shape, -1)], axis=2)
         columns = columns * scale[:, :, None]
@@ -156,15 +155,6 @@ def _compressed(columns: Array) -> tuple[Array, Array]:
     roots = np.sqrt(np.where(squares > 1e-13, squares, 0))[:, None]
     frame = columns @ (rotation / lengths * (roots > 0) / linalg.nonzero(roots))
     return frame, _transposed(rotation * lengths * roots)
-
-
-def _effect_roots(absorber: Absorber, block: Block) -> tuple[sparse.csr_matrix, Array]:
-    main, rest = absorber._columns(block.layers)
-    others = (
-        (rest - main @ absorber._link_means) @ absorber._schur_root if len(absorber.rest) else np.zeros((block.size, 0))
-    )
-    main.data *= np.sqrt(absorber.reciprocal[absorber.main])[main.indices]
-    return main, others
 
 
 def _transposed(matrices: Array) -> Array:

@@ -25,6 +25,10 @@ from ivformula.results.fit import Fit
 from ivformula.results.late import ComplierResults, LATEResults
 
 NO_OVERLAP = 1e-5
+EQUAL_EFFECTS = (
+    "The {kind} standard errors assume that all cells have one LATE, and are too small if they differ. "
+    "Those of HC0, HC1 and cov_type='cluster' allow for unequal effects."
+)
 
 
 class LATE(IVModel):
@@ -71,7 +75,8 @@ class LATE(IVModel):
         Parameters
         ----------
         cov_type, cov_kwds, use_t, cluster
-            As in `IV2SLS.fit`, with "HC0" the default.
+            As in `IV2SLS.fit`, with "HC0" the default. For "saturated", `"heterogeneous"` is on by default in
+            the types that have it: HC0, HC1 and "cluster".
         method : {"kappa", "saturated"}
             "kappa" is the ratio of normalised inverse-probability contrasts, with a logit for the instrument
             (Abadie 2003; Sloczynski, Uysal and Wooldridge 2025). "saturated" is 2SLS with every cell of the
@@ -108,6 +113,10 @@ class LATE(IVModel):
                 compliance.arms, cells, compliance.treatment, compliance.outcome, counts
             )
             notes += late_notes.on_cells(design.instruments[0], table)
+            if "heterogeneous" not in spec.keywords_of(spec.kind):
+                notes += [EQUAL_EFFECTS.format(kind=spec.kind)] * int(table["instrument_varies"].sum() > 1)
+            elif spec.given.get("heterogeneous") is None:
+                spec = replace(spec, heterogeneous=True, given={**spec.given, "heterogeneous": True})
             if binary.covariates(design):
                 design = binary.saturated(design, cells, compliance.arms.z, table["instrument_varies"].to_numpy())
                 spec = spec.with_effects(design)

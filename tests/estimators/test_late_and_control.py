@@ -108,7 +108,8 @@ def test_kappa_equals_stacked_moments(trial):
 @pytest.mark.parametrize("options", [{"cov_type": "HC1"}, {"cov_type": "HC3"}, {"cluster": "g"}])
 def test_saturated_equals_2sls_with_every_cell(trial, options):
     results = LATE("y ~ k + a | d ~ z", trial, weights="wt").fit(method="saturated", **options)
-    expected = ivf.iv2sls("y ~ C(k):a | d ~ z:C(k):a", trial, weights="wt").fit(**options)
+    unequal = {} if options.get("cov_type") == "HC3" else {"heterogeneous": True}
+    expected = ivf.iv2sls("y ~ C(k):a | d ~ z:C(k):a", trial, weights="wt").fit(cov_kwds=unequal, **options)
     same_fit(results, expected)
     close(results.predict(trial), expected.fittedvalues)
     close(results.overid_test().statistic, expected.overid_test().statistic)
@@ -116,6 +117,24 @@ def test_saturated_equals_2sls_with_every_cell(trial, options):
     cell = ivf.iv2sls("y ~ 1 | d ~ z", trial.query("k == 1 and a == 'v'"), weights="wt").fit()
     close(results.cells.loc[(1, "v"), ["late", "first_stage"]], [cell.params["d"], cell.first_stage["d"].params["z"]])
     same_fit(LATE("y ~ 1 | k + a | d ~ z", trial, weights="wt").fit(method="saturated", **options), results)
+
+
+def test_saturated_errors_allow_for_unequal_lates_unless_told_not_to(trial):
+    model = LATE("y ~ k | d ~ z", trial)
+    results = model.fit(method="saturated")
+
+    def within(values):
+        arm = values.groupby([trial.k, trial.z]).transform("mean")
+        return arm - values.groupby(trial.k).transform("mean"), values - arm
+
+    (fitted, v), (explained, u) = within(trial.d), within(trial.y - results.params["d"] * trial.d)
+    close(results.bse["d"], np.linalg.norm(fitted * (explained + u) + explained * v) / (fitted @ fitted))
+    equal = model.fit(cov_kwds={"heterogeneous": False}, method="saturated")
+    close(equal.bse["d"], np.linalg.norm(fitted * (explained + u)) / (fitted @ fitted))
+    for each in (results, equal):
+        same_fit(model.fit(each.cov_type, each.cov_kwds, method="saturated"), each)
+    notes = [" ".join(str(each.summary()).split()) for each in (results, results.with_covariance("HC3"))]
+    assert ["assume that all cells have one LATE" in text for text in notes] == [False, True]
 
 
 def test_cells_that_are_flagged(trial):

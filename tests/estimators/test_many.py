@@ -3,11 +3,12 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.linalg import inv, pinv
+from numpy.linalg import inv
 
 import ivformula as ivf
 from ivformula import errors
 from tests import textbook
+from tests.jackknives import DenseJackknife
 from tests.samples import COVARIANCES, close, diagnostics, fit, quietly, same_fit, sample
 
 SPARSE = [
@@ -49,37 +50,23 @@ def test_no_dense_matrix_of_instruments_is_made():
     assert peak < 8 * n * 400 / 4
 
 
-def dense_jive(df, method, controls, blocks=None, endogenous=("x",)):
-    """The slopes, the instruments, the residuals and the inverse Jacobian, all weighted."""
-    root = np.sqrt(df.wt.to_numpy())[:, None]
-    w = np.column_stack([df.w1, *(pd.get_dummies(df[name]) for name in controls)]) * root
-    z = np.column_stack([w, pd.get_dummies(df.judge) * root, df[["z1", "z3"]] * root])
-    y, x = df[["y"]].to_numpy() * root, df[list(endogenous)].to_numpy() * root
-    identity = np.eye(len(df))
-    own = identity if blocks is None else blocks[:, None] == blocks
-    mw, mz = textbook.annihilator(w), textbook.annihilator(z)
-    hw, hz = (identity - mw) * own, (identity - mz) * own
-    instrument = {
-        "jive1": lambda: mw @ (x - pinv(identity - hz, 1e-9) @ mz @ x),
-        "ijive": lambda: mw @ (x - inv(identity - hz + hw) @ mz @ x),
-        "ujive": lambda: (mw - mz) @ x - (hz - hw) @ pinv(identity - hz, 1e-9) @ mz @ x,
-    }[method]()
-    bread = inv(instrument.T @ x)
-    slopes = bread @ instrument.T @ y
-    return slopes[:, 0], instrument, (mw @ (y - x @ slopes))[:, 0], bread, mw - mz, mw @ x
+def dense_jive(df, method, controls, by=None):
+    """The slopes of x and x2, their instruments, the residuals and the inverse Jacobian, all weighted."""
+    dense = DenseJackknife(df, controls, by, method)
+    x, y = dense.scaled(df[["x", "x2"]]), dense.scaled(df.y)
+    slopes, instrument = dense.slopes(x, y), dense.g @ x
+    return slopes[:, 0], instrument, (dense.mw @ (y - x @ slopes))[:, 0], inv(instrument.T @ x), dense.h, dense.mw @ x
 
 
-@pytest.mark.parametrize("method", ["ujive", "jive1", "ijive"])
+@pytest.mark.parametrize("method", ["ujive-partial", "ujive", "jive1", "ijive"])
 @pytest.mark.parametrize("controls", ["+ a + C(b)", "| a + b", "| g + b"])
 @pytest.mark.parametrize("kind", ["HC0", "cluster"])
 @pytest.mark.parametrize("is_sparse", [False, True])
 def test_the_jackknife_equals_the_dense_formula(request, df, method, controls, kind, is_sparse):
     if is_sparse:
         request.getfixturevalue("always_sparse")
-    blocks = df.g.to_numpy() if kind == "cluster" else None
-    slopes, instrument, e, bread, *_ = dense_jive(
-        df, method, ["g" if "g" in controls else "a", "b"], blocks, ("x", "x2")
-    )
+    by = "g" if kind == "cluster" else None
+    slopes, instrument, e, bread, *_ = dense_jive(df, method, ["g" if "g" in controls else "a", "b"], by)
     model = ivf.ivjive(f"y ~ w1 {controls} | x + x2 ~ C(judge) + z1 + z3", df, weights="wt")
     results = model.fit(**COVARIANCES[kind], cov_kwds={"use_correction": False}, method=method)
     close(results.params.iloc[-2:], slopes)
@@ -102,9 +89,9 @@ def test_jive1_equals_refitting_the_first_stage(by):
     close(results.cov_params(), bread @ textbook.meat(fitted, y - x @ params, weights) @ bread.T)
 
 
-@pytest.mark.parametrize("method", ["ujive", "jive1", "ijive"])
+@pytest.mark.parametrize("method", ["ujive-partial", "ujive", "jive1", "ijive"])
 def test_the_many_instrument_variance_of_the_jackknife(df, method):
-    _, instrument, e, bread, p, x = dense_jive(df, method, ["a"], endogenous=("x", "x2"))
+    _, instrument, e, bread, p, x = dense_jive(df, method, ["a"])
     terms = x * (e / (1 - np.diag(p)))[:, None]
     middle = textbook.meat(instrument, e, np.eye(len(e))) + terms.T @ (p - np.diag(np.diag(p))) ** 2 @ terms
     results = ivf.ivjive("y ~ w1 | a | x + x2 ~ C(judge) + z1 + z3", df, weights="wt").fit("cshnw", method=method)
