@@ -112,8 +112,16 @@ def test_one_positional_mask(df):
             same_fit(model.fit(cluster=groups), expected)
     assert "Rows dropped: 6 with missing values" in str(model.fit().summary())
     assert model.fit().resid.index.equals(used.index)
-    with pytest.raises(MissingDataError, match="y, w1, a, z1, x"):
-        ivf.iv2sls(formula, df, missing="raise")
+    for missing in ("raise", "none"):
+        with pytest.raises(MissingDataError, match="y, w1, a, z1, x"):
+            ivf.iv2sls(formula, df, missing=missing)
+
+
+@pytest.mark.parametrize("kind", ["nonrobust", "HC3", "cluster"])
+def test_the_scale_of_weights_changes_no_inference(df, kind):
+    found, expected = (fit("liml", ONE, df, kind, weights=df.wt * scale) for scale in (1e-6, 1))
+    same_fit(found, expected)
+    close(diagnostics(found), diagnostics(expected), 1e-6)
 
 
 def test_values_line_up_by_index_or_length(df):

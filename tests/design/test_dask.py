@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import dask
 import dask.dataframe as dd
@@ -38,7 +39,15 @@ def compare(estimator, formula, df, kind, **options):
         assert list(found.params.index) == list(expected.params.index)
         same_fit(found, expected)
         close(diagnostics(found), diagnostics(expected), 1e-6)
-    assert str(found.summary()) == str(expected.summary())
+    shown, in_memory = str(found.summary()), str(expected.summary())
+    is_refused = "Not available (weak-instrument test)" in shown
+    if is_refused or ("weights" in options and found.absorbed_effects):
+        # The recommended test needs the rows, or is adjusted more roughly. All that stands above it must agree.
+        assert "data.compute()" in shown or not is_refused
+        above, _ = re.split(r"Small-sample AR \(|Jackknife score \(", in_memory)
+        assert shown.startswith(above)
+    else:
+        assert shown == in_memory
     return found, expected
 
 
@@ -64,6 +73,10 @@ def test_factors_and_effects(df, formula, estimator, kind):
     close(found.predict(df.tail()), expected.predict(df.tail()))
 
 
+def test_the_summary_with_an_effect_and_no_weights(df):
+    compare("2sls", "y ~ w1 | t | x ~ z1 + z2", df, "cluster")
+
+
 def test_two_way_clusters(df):
     compare("2sls", "y ~ 1 | x ~ z1 + z2", df, "two-way")
 
@@ -81,19 +94,65 @@ def test_a_categoricals_order_and_empty_partitions(df):
 
 
 @pytest.mark.parametrize(
-    ("formula", "options", "passes"),
+    ("formula", "kind", "options", "passes"),
     [
-        (ONE, {}, 2),
-        (ONE, {"cov_type": "HC1"}, 3),
-        (ONE, {"cluster": "g"}, 4),
-        ("y ~ w1 | t | x ~ z1", {"cluster": "g"}, 6),
+        (ONE, ivf.IV2SLS, {}, [2, 0]),
+        (ONE, ivf.IV2SLS, {"cov_type": "HC3"}, [2, 1]),
+        (ONE, ivf.IVGMM, {}, [2, 1]),
+        (ONE, ivf.IV2SLS, {"cluster": ["g", "t"]}, [2, 2]),
+        (ONE, ivf.IV2SLS, {"cov_type": "CR2", "cluster": "g"}, [2, 3]),
+        ("y ~ w1 | t | x ~ z1", ivf.IV2SLS, {"cluster": "g"}, [3, 3]),
+        ("y ~ w1 | t | x ~ z1 + z2", ivf.IVGMM, {}, [3, 2]),
+        ("y ~ w1 | judge | x ~ z1", ivf.IV2SLS, {}, [4, 0]),
+        ("y ~ w1 | x ~ C(b) + z1", ivf.IV2SLS, {"cluster": "g"}, [3, 3]),
+        ("y ~ w1 | g | x ~ C(b) + z1", ivf.IV2SLS, {"cov_type": "CR2", "cluster": "g"}, [5, 4]),
     ],
 )
-def test_the_number_of_passes(df, monkeypatch, formula, options, passes):
+def test_the_number_of_passes(df, monkeypatch, always_sparse, formula, kind, options, passes):
     calls, original = [], partitions.reduce_partitions
     monkeypatch.setattr(partitions, "reduce_partitions", lambda *args: calls.append(1) or original(*args))
-    ivf.iv2sls(formula, dd.from_pandas(df, npartitions=2)).fit(**options).tidy()
-    assert len(calls) == passes
+    model = kind.from_formula(formula, dd.from_pandas(df, npartitions=1))
+    building, results = len(calls), model.fit(**options)
+    results.tidy()
+    assert [building, len(calls) - building] == passes
+    results.summary()
+    assert len(calls) - sum(passes) <= 12
+
+
+def test_a_pass_reads_only_the_columns_it_needs(df, monkeypatch):
+    read, original = set(), partitions.reduce_partitions
+    monkeypatch.setattr(partitions, "reduce_partitions", lambda data, *args: read.update(data) or original(data, *args))
+    ivf.iv2sls("y ~ np.exp(w1) | t | x ~ z1", dd.from_pandas(df, 1), weights="wt").fit(cluster="g")
+    assert read == {"y", "w1", "t", "x", "z1", "wt", "g"}
+
+
+@pytest.mark.parametrize(
+    ("formula", "rows", "options"),
+    [
+        (ONE, {"weights": "wt"}, {"cov_type": "CR2", "cluster": "g"}),
+        ("y ~ i(b, w1, ref=1) | t | x ~ z1", {}, {"cov_type": "CR2", "cluster": "g"}),
+        ("y ~ i(a, ref='q') | g | x ~ z1", {}, {"cluster": "g^b", "cov_kwds": {"count_nested": True}}),
+        (ONE, {}, {"cov_type": "HC1", "cov_kwds": {"heterogeneous": True}}),
+    ],
+)
+def test_other_covariances_and_terms(df, formula, rows, options):
+    found, expected = (ivf.iv2sls(formula, data, **rows).fit(**options) for data in (dd.from_pandas(df, 3), df))
+    pd.testing.assert_frame_equal(found.tidy(), expected.tidy())
+
+
+def test_checks_of_validity_and_predictions(df):
+    data = dd.from_pandas(df, 2)
+    found, expected = (ivf.iv2sls("y ~ w1 | judge | x ~ z1", table).fit() for table in (data, df))
+    close(*(r.plausibly_exogenous(support={"z1": (0, 0.1)}).intervals for r in (found, expected)))
+    close(*(r.sensitivity(["w1"]).bounds.select_dtypes("number") for r in (found, expected)))
+    close(data.map_partitions(found.predict).compute(), expected.predict(df))
+
+
+def test_the_recommended_set_of_a_large_sample():
+    table = sample(500, 5)
+    data = dd.from_pandas(table, 2)
+    found, expected = (ivf.iv2sls("y ~ w1 | x ~ z1", t).fit("HC1").weak_iv_conf_set("auto") for t in (data, table))
+    close(found.intervals, expected.intervals, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -125,7 +184,7 @@ def test_a_users_function(df):
 
 def test_what_is_not_covered_is_refused_by_name(df):
     data = dd.from_pandas(df.assign(text=df.w1.astype(str), gappy=df.g.where(df.g > 0)), npartitions=2)
-    model = ivf.ivgmm(ONE, data)
+    model, plain = ivf.ivgmm(ONE, data), ivf.iv2sls("y ~ w1 | x ~ z1", data)
     results = model.fit(cluster="g")
     for call, name in [
         (lambda: ivf.ivjive(ONE, data), "IVJIVE"),
@@ -140,6 +199,15 @@ def test_what_is_not_covered_is_refused_by_name(df):
         (lambda: model.fit(method="cue"), "cue"),
         (lambda: model.fit("HAC", {"maxlags": 1}), "HAC"),
         (lambda: model.fit("cluster-crv3", cluster="g"), "cluster-crv3"),
+        (lambda: plain.fit("CR2"), "CR2 without clusters"),
+        (lambda: ivf.iv2sls("y ~ w1 | t | x ~ z1", data, weights="wt").fit("CR2", cluster="g"), "CR2"),
+        (lambda: plain.fit("shift-share", {"shares": np.eye(len(df), 9)}), "shift-share"),
+        (lambda: plain.fit().rotemberg_weights(np.eye(len(df), 9), np.ones(9)), "rotemberg_weights"),
+        (lambda: ivf.iv2sls("y ~ l(w1, 1)", data, panel=("g", "t")), "Lags"),
+        (lambda: ivf.ControlFunction.from_formula(ONE, data), "ControlFunction"),
+        (lambda: results.weak_iv_test(0, "jackknife"), "jackknife"),
+        (lambda: results.overid_test("jackknife"), "jackknife"),
+        (lambda: results.fittedvalues, "fittedvalues"),
         (lambda: model.fit(cluster=df.g), "names"),
         (lambda: model.fit(cluster="gappy"), "gappy is missing"),
         (lambda: results.resid, "resid"),
@@ -147,8 +215,9 @@ def test_what_is_not_covered_is_refused_by_name(df):
         (results.get_influence, "get_influence"),
         (results.wild_bootstrap, "bootstrap"),
     ]:
-        with pytest.raises(errors.IVError, match=name):
+        with pytest.raises(errors.IVError, match=name) as caught:
             call()
+        assert name in ("missing", "gappy is missing") or "Dask" in str(caught.value)
 
 
 def band(values):
