@@ -10,6 +10,7 @@ from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
 
 from ivformula.errors import OptionError, check_alpha, check_choice, check_count
 from ivformula.inference.confidence_set import ConfidenceSet
@@ -104,8 +105,12 @@ class Style:
                 return [self.number(float(value))]
             case ConfidenceSet():
                 return [self.set(value)]
-            case HypothesisTest():
-                return [self.statistic(value.statistic), Number(f"[{self.pvalue(value.pvalue)}]", value.pvalue)]
+            case HypothesisTest() | ContrastResults() if np.size(value.pvalue) == 1:
+                statistic, pvalue = (float(np.squeeze(number)) for number in (value.statistic, value.pvalue))
+                return [
+                    self.statistic(statistic),
+                    "" if math.isnan(pvalue) else Number(f"[{self.pvalue(pvalue)}]", pvalue),
+                ]
             case DeltaEstimate():
                 return self.estimate(value.estimate, value.se, value.pvalue, value.conf_int(self.alpha), value.value)
             case np.ndarray() | pd.Series() | list() | tuple():

@@ -14,7 +14,7 @@ from ivformula.algebra.sums_of_squares import Totals, totals
 from ivformula.comparison.cells import Style
 from ivformula.comparison.columns import Column, Grid
 from ivformula.comparison.controls import Controls
-from ivformula.errors import OptionError, TooLargeError, UndefinedError, counted
+from ivformula.errors import IVError, OptionError, TooLargeError, UndefinedError, counted
 from ivformula.inference.confidence_set import ConfidenceSet
 from ivformula.report.labels import Labeller
 from ivformula.report.math import as_label, joined
@@ -138,7 +138,7 @@ class Statistics:
         for column in self.grid.columns:
             try:
                 values[column] = function(column.results)
-            except (AttributeError, KeyError, UndefinedError) as error:
+            except (AttributeError, KeyError, IVError) as error:
                 errors.append(error)
         if not values:
             raise OptionError(f"The function of the row {title!r} fails for every fit: {errors[-1]!r}") from errors[-1]

@@ -101,6 +101,8 @@ def test_rows_of_the_users(fits):
         "Of w2": lambda r: r.params["w2"],
         "Range": lambda r: r.conf_int().loc["x"],
         "Ratio": lambda r: r.delta_method("x / w1"),
+        "Over w2": lambda r: r.delta_method("x / w2"),
+        "F": lambda r: r.f_test("x = 0, w1 = 0"),
         "J": lambda r: r.overid_test(),
     }
     found = cells(fits, rows=rows, stats=["nobs", "CLR"], keep="x")
@@ -113,6 +115,8 @@ def test_rows_of_the_users(fits):
     assert found["Of w2"] == ["", f"{tsls.params['w2']:.3f}", ""]
     assert found["Range"][1] == "[{:.3f}, {:.3f}]".format(*tsls.conf_int().loc["x"])
     assert found["Ratio"][2] == f"{liml.params['x'] / liml.params['w1']:.3f}"
+    assert found["Over w2"] == ["", f"{tsls.params['x'] / tsls.params['w2']:.3f}", ""]
+    assert found["F"] == [f"{r.f_test('x = 0, w1 = 0').fvalue:.2f}" for r in fits]
     assert found["J"][1] == f"{tsls.overid_test().statistic:.2f}"
 
 
