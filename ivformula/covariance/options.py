@@ -16,7 +16,7 @@ from ivformula.errors import OptionError, listing, suggestion
 for _module in pkgutil.iter_modules([str(Path(__file__).parent)]):
     importlib.import_module(f"{__package__}.{_module.name}")
 
-TYPES: tuple[CovType, ...] = tuple(name for name in get_args(CovType) if name in FAMILIES)
+TYPES: tuple[CovType, ...] = get_args(CovType)
 
 _SPELLINGS: dict[str, CovType] = {name.lower(): name for name in TYPES}
 _SPELLINGS |= {"nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}

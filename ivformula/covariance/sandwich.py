@@ -67,7 +67,9 @@ class Covariance:
 
     def reordered(self, order: Array) -> Covariance:
         undefined = None if self.undefined is None else self.undefined[order]
-        return replace(self, loading=self.loading[order], undefined=undefined, df=None if self.df is None else self.df[order])
+        return replace(
+            self, loading=self.loading[order], undefined=undefined, df=None if self.df is None else self.df[order]
+        )
 
     def without(self, unseen: Array, note: str) -> Covariance:
         """Take their variance from some coefficients, and say why."""

@@ -40,12 +40,17 @@ def degrees_of_freedom(blocks: Sequence[Blocks], directions: Array) -> float:
             f"CR2's degrees of freedom for {counted(count, 'constraint')} would take too long with this many "
             "columns and clusters. Use cov_type='cluster', or HC2 without clusters."
         )
-    loads = [(whitener @ scores * part.gain[:, None]) @ part.fitted.transpose(0, 2, 1) for part, scores in zip(blocks, seen, strict=True)]
+    loads = [
+        (whitener @ scores * part.gain[:, None]) @ part.fitted.transpose(0, 2, 1)
+        for part, scores in zip(blocks, seen, strict=True)
+    ]
     matrices, flip = _by_direction(blocks, loads, n_shared)
     if len(copies) * count <= _FEW_SCORES or len(copies) <= min(len(flip), 4_000 / count):
         between = _pair_by_pair(matrices, flip, copies)
     else:
-        within = np.concatenate([load @ load[..., part.flip].transpose(0, 2, 1) for part, load in zip(blocks, loads, strict=True)])
+        within = np.concatenate(
+            [load @ load[..., part.flip].transpose(0, 2, 1) for part, load in zip(blocks, loads, strict=True)]
+        )
         between = _all_pairs(matrices, flip, copies) - copies @ _moment(within)
     return float(count * (count + 1) / (between + copies @ _moment(whitener @ own @ whitener.T)))
 
@@ -70,7 +75,9 @@ def _by_direction(blocks: Sequence[Blocks], loads: Sequence[Array], n_shared: in
     partners = np.concatenate([part.places[:, part.flip[n_shared:] - n_shared].ravel() for part in blocks])
     own_flip = np.empty(len(present), dtype=int)
     own_flip[places] = np.searchsorted(present, partners)
-    clusters = np.repeat(np.arange(shared.shape[1]), np.concatenate([[p.places.shape[1]] * len(p.places) for p in blocks]))
+    clusters = np.repeat(
+        np.arange(shared.shape[1]), np.concatenate([[p.places.shape[1]] * len(p.places) for p in blocks])
+    )
     matrices = []
     for s, matrix in enumerate(shared):
         entries = np.concatenate([load[:, s, n_shared:].ravel() for load in loads])

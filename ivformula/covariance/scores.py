@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from collections.abc import Callable
 import numpy as np
 
 from ivformula.algebra.columns import Combination

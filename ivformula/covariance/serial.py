@@ -126,6 +126,9 @@ class Serial(Grouped):
     @property
     def arguments(self) -> dict[str, Any]:
         arguments = {**super().arguments, "maxlags": self.maxlags}
+        if not {"kernel", "weights_func"} & arguments.keys() and self._kernel_name != "Bartlett":
+            # A function is not saved with results, but its weights are.
+            arguments["kernel"] = lambda maxlags: self.kernel
         if self.correction and self.kind != "HAC":
             arguments["use_correction"] = "hac" if self.correction == "residual" else "cluster"
         return arguments
@@ -136,10 +139,17 @@ class Serial(Grouped):
 
     @property
     def title(self) -> str:
-        is_bartlett = np.allclose(self.kernel, timing.bartlett(self.maxlags))
-        kernel = "Bartlett" if is_bartlett else "uniform" if np.all(self.kernel == 1) else "custom"
-        over = f", by {' and '.join(self.names)}" if self.names else ""
-        return f"{_TITLES[self.kind]}, {kernel} kernel, {timing.lags_in_words(self.maxlags, self.even)}{over}"
+        over, lags = (
+            f", by {' and '.join(self.names)}" * bool(self.names),
+            timing.lags_in_words(self.maxlags, self.even),
+        )
+        return f"{_TITLES[self.kind]}, {self._kernel_name} kernel, {lags}{over}"
+
+    @property
+    def _kernel_name(self) -> str:
+        if np.allclose(self.kernel, timing.bartlett(self.maxlags)):
+            return "Bartlett"
+        return "uniform" if np.all(self.kernel == 1) else "custom"
 
     @property
     def may_be_indefinite(self) -> bool:

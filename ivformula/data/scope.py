@@ -117,7 +117,7 @@ def _pickled(value: Any, too_long: float) -> bytes:
 
     file = io.BytesIO()
     with _REGISTRY_LOCK, contextlib.ExitStack() as registered:
-        Pickler(file).dump(value)
+        Pickler(file, protocol=4).dump(value)
     return file.getvalue()
 
 

@@ -13,8 +13,8 @@ from ivformula.errors import UndefinedError, check_choice, listing
 from ivformula.estimators.kclass import kclass_coefficients
 from ivformula.inference.hypothesis import HypothesisTest, chi2_test
 from ivformula.inference.overidentification import difference_in_j
-from ivformula.inference.wald import added_terms_test
 from ivformula.inference.reduced_form import ReducedForm
+from ivformula.inference.wald import added_terms_test
 
 
 def endog_test(form: ReducedForm, method: str, names: Sequence[str]) -> HypothesisTest:

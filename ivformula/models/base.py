@@ -238,12 +238,13 @@ class IV2SLS(IVModel):
         Parameters
         ----------
         cov_type : str, optional
-            "nonrobust" (the default), "HC0" to "HC3", "cluster", "cluster-crv3", "HAC", "hac-panel" or
-            "hac-groupsum".
+            "nonrobust" (the default), "HC0" to "HC3", "cluster", "cluster-crv3", "CR2", "HAC", "hac-panel",
+            "hac-groupsum", "conley" or "shift-share".
         cov_kwds : dict, optional
-            statsmodels' keywords for that type. `{"use_correction": False}` removes the small-sample factor.
+            That type's keywords, under statsmodels' names. `{"use_correction": False}` removes the small-sample
+            factor, and `{"heterogeneous": True}` allows for instruments that identify different effects.
         use_t : bool, optional
-            Use t and F distributions; by default only when nonrobust.
+            Use t and F distributions; by default only when nonrobust, and under CR2.
         cluster : str, array_like or a list of them, optional
             The cluster variables; it implies `cov_type="cluster"`.
         """

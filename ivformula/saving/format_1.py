@@ -97,15 +97,15 @@ def _record(old_name: str, fields: Entries) -> Any:
         entries |= value.entries if isinstance(value, _Merged) else {key: value}
     if old_name == "System" and "data" in entries:
         entries["rows"] = entries.pop("data")
-    if old_name in ("CovSpec", "Checkup"):
-        entries = (_covariance_type if old_name == "CovSpec" else _diagnostics)(entries)
+    entries = {"CovSpec": _covariance_type, "Checkup": _diagnostics, "Fit": _fit}.get(old_name, dict)(entries)
     name, renamed = _RECORDS[old_name]
     return "record", name, _dict({renamed.get(key, key): value for key, value in entries.items()})
 
 
 def _covariance_type(entries: Entries) -> Entries:
     """One class served all types, and kept no keywords."""
-    kind, names, keywords = entries["kind"], entries["names"][1:], {}
+    kind, names = entries["kind"], entries["names"][1:]
+    keywords: Entries = {}
     if kind.startswith("cluster"):
         codes = [_entries(grouping[2])["codes"] for grouping in entries["groupings"][1 : 1 + len(names)]]
         keywords["groups"] = ("list", *(codes or names))
@@ -116,6 +116,15 @@ def _covariance_type(entries: Entries) -> Entries:
     if entries["kernel"] is None and not kind.startswith("cluster"):
         del entries["signs"]
     return {key: value for key, value in entries.items() if value is not None} | {"keywords": _dict(keywords)}
+
+
+def _fit(entries: Entries) -> Entries:
+    """The errors of saturated LATE assumed equal effects, which now takes a keyword."""
+    spec = _entries(entries["spec"][2])
+    if _entries(entries["estimator"][2]).get("method") != "saturated" or spec["type"] not in ("HC0", "HC1", "cluster"):
+        return entries
+    spec["keywords"] += ("heterogeneous", False)
+    return entries | {"spec": ("record", "covariance type", _dict(spec))}
 
 
 def _diagnostics(entries: Entries) -> Entries:

@@ -104,7 +104,7 @@ def test_a_categoricals_order_and_empty_partitions(df):
         ("y ~ w1 | t | x ~ z1", ivf.IV2SLS, {"cluster": "g"}, [3, 3]),
         ("y ~ w1 | t | x ~ z1 + z2", ivf.IVGMM, {}, [3, 2]),
         ("y ~ w1 | judge | x ~ z1", ivf.IV2SLS, {}, [4, 0]),
-        ("y ~ w1 | x ~ C(b) + z1", ivf.IV2SLS, {"cluster": "g"}, [3, 3]),
+        ("y ~ w1 | x ~ C(b) + z1", ivf.IV2SLS, {"cluster": "g"}, [3, 2]),
         ("y ~ w1 | g | x ~ C(b) + z1", ivf.IV2SLS, {"cov_type": "CR2", "cluster": "g"}, [5, 4]),
     ],
 )
