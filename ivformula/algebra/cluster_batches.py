@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from ivformula.algebra.linalg import check_memory
 from ivformula.algebra.rows import Array, Block, Labels, MemoryRows, Rows, Variables
 
 _BATCH_VALUES = 2**18
+# A cluster is large with this many rows for each variable.
+_LARGE = 4
+# A stretch should hold so many rows of each cluster, and no more than so many values.
+_STRETCH_ROWS, _STRETCH_VALUES = 64, 2**22
 _REMEDY = "Use fewer columns, or another covariance type."
 
 
@@ -58,12 +62,17 @@ def batches(groups: Labels, width: int, least_rows: int = 1) -> Iterator[Batch]:
         first = last
 
 
+def are_large(rows: Rows, groups: Labels, width: int) -> bool:
+    """Whether a cross-product of so many variables for each cluster is much less than the rows, or all there can be."""
+    return not isinstance(rows, MemoryRows) or _LARGE * width * len(groups) <= rows.size
+
+
 def cluster_products(rows: Rows, groups: Labels, variables: Variables, width: int) -> Iterator[tuple[Array, Array]]:
     """Some clusters at a time, and the cross-products of the variables within each, with no weights added."""
-    if not isinstance(rows, MemoryRows):
+    if are_large(rows, groups, width):
         yield np.arange(len(groups)), _scanned_products(rows, groups, variables, width)
         return
-    rows = rows.verified()
+    rows = rows.in_memory("Small clusters").verified()
     for batch in batches(groups, width, least_rows=width):
         products = np.zeros((len(batch.ids), width, width))
         for piece in batch.pieces(width):
@@ -73,18 +82,39 @@ def cluster_products(rows: Rows, groups: Labels, variables: Variables, width: in
 
 
 def _scanned_products(rows: Rows, groups: Labels, variables: Variables, width: int) -> Array:
+    """Read the rows in order, and sort a stretch at a time: gathering from all of them would miss the cache."""
     check_memory(4 * len(groups) * width**2, "The cross-products by cluster", _REMEDY)
+    length = int(np.clip(_STRETCH_ROWS * len(groups), _BATCH_VALUES // width, _STRETCH_VALUES // width))
 
     def visit(blocks: Iterator[Block]) -> Array:
         products = np.zeros((len(groups), width, width))
-        for block in blocks:
-            values, (present, codes) = variables(block), np.unique(block.groups[0], return_inverse=True)
-            for batch in batches(Labels(groups.name, present, codes), width):
-                stacked = batch.stacked(values[:, batch.positions.ravel()])
-                products[present[batch.ids]] += stacked @ stacked.transpose(0, 2, 1)
+        for codes, values in _stretches(blocks, variables, length):
+            for batch in batches(replace(groups, codes=codes), width):
+                stacked = values.take(np.where(batch.present, batch.positions, len(codes)), axis=0)
+                products[batch.ids] += stacked.transpose(0, 2, 1) @ stacked
         return products
 
     return rows.scan(visit, groups=[groups], width=width)
+
+
+def _stretches(blocks: Iterator[Block], variables: Variables, length: int) -> Iterator[tuple[Array, Array]]:
+    """The codes of at least `length` rows at a time, and their variables side by side, followed by a row of zeros."""
+    codes: list[Array] = []
+    buffer, filled = np.empty((0, 0)), 0
+    for block in blocks:
+        values = variables(block).T
+        if filled + len(values) >= len(buffer):
+            kept, buffer = buffer[:filled], np.empty((length + len(values) + 1, values.shape[1]))
+            buffer[:filled, : kept.shape[1]] = kept
+        buffer[filled : filled + len(values)] = values
+        codes.append(block.groups[0])
+        filled += len(values)
+        buffer[filled] = 0
+        if filled >= length:
+            yield np.concatenate(codes), buffer
+            codes, filled = [], 0
+    if filled:
+        yield np.concatenate(codes), buffer
 
 
 def square_roots(products: Array) -> Array:

@@ -15,6 +15,9 @@ from ivformula.algebra.rank import SPANNED
 from ivformula.algebra.rows import effect_columns
 from ivformula.errors import listing
 
+# Past this many columns, crossed effects are quicker to sweep out again than to take in.
+MOST_JOINED = 300
+
 
 def joined_effects(columns: Columns, swept: Sequence[bool]) -> Combination:
     """An orthonormal basis for what the other effects add to those that are marked as `swept`."""

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ivformula.algebra import linalg
-from ivformula.algebra.cluster_batches import Batch, batches, cluster_products, square_roots
+from ivformula.algebra.cluster_batches import Batch, are_large, batches, cluster_products, square_roots
 from ivformula.algebra.cluster_effects import beside, joined_effects
 from ivformula.algebra.columns import Combination
 from ivformula.algebra.rows import Array, Block, Labels, MemoryRows, Rows, effect_columns, times
@@ -93,7 +93,7 @@ class ClusterResiduals:
             self._prepare_levels(self.rows.in_memory(_PURPOSE), self.by_level)
 
     def __iter__(self) -> Iterator[Blocks]:
-        if self.clusters is not None and self.by_level is None and not isinstance(self.rows, MemoryRows):
+        if self.clusters is not None and self.by_level is None and are_large(self.rows, self.clusters, self.width):
             for _, products in cluster_products(self.rows, self.clusters, self._dense, self.width):
                 yield self._blocks(square_roots(products))
             return

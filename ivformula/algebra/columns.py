@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ivformula.algebra import thin
 from ivformula.algebra.absorb import Absorber
-from ivformula.algebra.linalg import check_memory, nonzero, norms
+from ivformula.algebra.linalg import check_memory, nonzero, norms, thin_product
 from ivformula.algebra.rows import (
     Array,
     Block,
@@ -55,7 +55,7 @@ class Combination:
         return self.dense.shape[1]
 
     def __call__(self, block: Block) -> Array:
-        values = self.dense.T @ block.dense
+        values = thin_product(np.ascontiguousarray(self.dense.T), block.dense)
         if self.sparse is not None:
             values += thin.combined(block.sparse, self.sparse)
         if self.effects:
@@ -169,7 +169,7 @@ class Columns:
         dense, on_dummies = variables.dense, variables.on_dummies
         pieces = self.sparse_products(lambda block: block.dense, variables.sparse_part, weight, count)
         products = np.empty((count, len(variables), len(variables)))
-        for product, (dense_dense, mixed, sparse_sparse) in zip(products, pieces, strict=True):
+        for product, (dense_dense, mixed, sparse_sparse, _) in zip(products, pieces, strict=True):
             product[:] = on_dummies.T @ (sparse_sparse @ on_dummies + mixed @ dense)
             product += dense.T @ (dense_dense @ dense + mixed.T @ on_dummies)
         return products
@@ -177,21 +177,21 @@ class Columns:
     def sparse_products(
         self, dense: Variables, part: Callable[[Block], Any], weight: Callable[[Block], Array], count: int = 1
     ) -> list[list[Any]]:
-        """For each row weight: the dense by dense, sparse by dense and sparse by sparse cross-products."""
+        """For each row weight: the dense by dense, sparse by dense and sparse by sparse cross-products, and its sum."""
 
         def visit(blocks: Iterator[Block]) -> list[Any]:
-            totals: list[Any] = [0] * (3 * count)
+            totals: list[Any] = [0] * (4 * count)
             for block in blocks:
                 values, matrix = dense(block), part(block)
                 pieces = []
                 for row in np.atleast_2d(weight(block)):
                     weighted = values if np.all(row == 1) else values * row
-                    pieces += [weighted @ values.T, thin.against(matrix, weighted), thin.gram(matrix, row)]
+                    pieces += [weighted @ values.T, thin.against(matrix, weighted), thin.gram(matrix, row), row.sum()]
                 totals = add_each(totals, pieces)
             return totals
 
         totals = self.rows.scan(visit, add_each)
-        return [totals[start : start + 3] for start in range(0, len(totals), 3)]
+        return [totals[start : start + 4] for start in range(0, len(totals), 4)]
 
     @cached_property
     def _sweep(self) -> tuple[Absorber, Array]:

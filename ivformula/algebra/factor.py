@@ -107,8 +107,9 @@ def _refined(task: _Task, gram: Array, mass: float) -> Factor | None:
         totals = [np.zeros(spread.T.shape), np.zeros((len(spread), len(spread)))]
         for block in blocks:
             values = block.whiten(dense(block))
-            residuals = spread @ values
-            totals = add_each(totals, [0 if loose.all() else values @ residuals.T, residuals @ residuals.T])
+            residuals = linalg.thin_product(spread, values)
+            mixed = 0 if loose.all() else linalg.thin_product(residuals, values.T).T
+            totals = add_each(totals, [mixed, residuals @ residuals.T])
         return totals
 
     mixed, own = rows.scan(revisit, add_each)
@@ -226,20 +227,15 @@ def _from_sparse_products(task: _Task) -> Factor | None:
 
 def _sparse_gram(columns: Columns, order: Array) -> tuple[Array, Array, float]:
     """The swept cross-products, the sums of squares that bound their error, and the total weight."""
-    dense = columns.swept_dense()
-
-    def with_ones(block: Block) -> Array:
-        return np.vstack([dense(block), np.ones(block.size)])
-
-    [(dense_dense, mixed, sparse_sparse)] = columns.sparse_products(
-        with_ones, lambda block: block.sparse, lambda block: block.mass
+    [(dense_dense, mixed, sparse_sparse, mass)] = columns.sparse_products(
+        columns.swept_dense(), lambda block: block.sparse, lambda block: block.mass
     )
-    squares = np.append(np.diag(dense_dense)[:-1], sparse_sparse.diagonal())
+    squares = np.append(np.diag(dense_dense), sparse_sparse.diagonal())
     if columns.rows.effects:
         sparse_sparse = sparse_sparse - columns.absorber.explained(*columns.sparse_sums)
-    blocks = [[dense_dense[:-1, :-1], mixed[:, :-1].T], [mixed[:, :-1], sparse_sparse]]
+    blocks = [[dense_dense, mixed.T], [mixed, sparse_sparse]]
     gram = sparse.bmat([[sparse.csr_matrix(part) for part in row] for row in blocks], format="csr").tocsr()
-    return gram[order][:, order].toarray(), squares[order], dense_dense[-1, -1]
+    return gram[order][:, order].toarray(), squares[order], mass
 
 
 def _residual_pass(columns: Columns, order: Array, coefficients: Array) -> tuple[Array, Array]:
@@ -256,7 +252,9 @@ def _residual_pass(columns: Columns, order: Array, coefficients: Array) -> tuple
         for block in blocks:
             values = residuals(block)
             weighted = block.weigh(values)
-            products = np.vstack([dense(block) @ weighted.T, thin.against(block.sparse, weighted)])
+            products = np.vstack(
+                [linalg.thin_product(weighted, dense(block).T).T, thin.against(block.sparse, weighted)]
+            )
             total = merge(total, (linalg.triangle(block.whiten(values).T), products))
         return total
 

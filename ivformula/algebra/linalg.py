@@ -3,7 +3,7 @@
 import contextlib
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ivformula.algebra import memory
 from ivformula.algebra.rows import Array
@@ -13,15 +13,16 @@ from ivformula.errors import TooLargeError
 SINGULAR = 1e-11
 
 _PANEL = 256
+_THIN = 4
 
 
 def solve_upper(r: Array, rhs: Array, *, transposed: bool = False) -> Array:
     if not r.size or not rhs.size:
         return np.zeros(rhs.shape)
-    solution, failed = lapack.dtrtrs(r.T, rhs, lower=1, trans=int(not transposed))
-    if failed:
+    if np.count_nonzero(r.diagonal()) < len(r):
         raise np.linalg.LinAlgError("singular triangular factor")
-    return solution
+    # LAPACK's solver would wake scipy's threads for the smallest system, and they would spin against numpy's.
+    return blas.dtrsm(1.0, r.T, rhs.reshape(len(r), -1), lower=1, trans_a=int(not transposed)).reshape(rhs.shape)
 
 
 def invert_upper(r: Array) -> Array:
@@ -40,6 +41,11 @@ def triangle(matrix: Array) -> Array:
         packed = lapack.dgeqrf(matrix, lwork=64 * width)[0]
         np.copyto(r[:height], packed[:width], where=np.arange(min(height, width))[:, None] <= np.arange(width))
     return r
+
+
+def thin_product(left: Array, right: Array) -> Array:
+    """`left @ right`, for a large `right`. BLAS would first repack that, which a few rows on the left do not repay."""
+    return (left[:, None] @ right)[:, 0] if 1 < len(left) <= _THIN else left @ right
 
 
 def norms(matrix: Array) -> Array:

@@ -209,9 +209,8 @@ class MemoryRows:
     def blocks(self, groups: Sequence[Labels] = (), width: int = 0) -> Iterator[Block]:
         # A block should fit in the cache, yet be long enough to repay a call for each column or sparse matrix.
         width = max(width, len(self.dense))
-        step = int(
-            np.clip(_CACHED_VALUES * (4 if self.n_sparse else 1) // width, 4096 if width <= 512 else 1024, 65536)
-        )
+        # From about 3.5 times this many values on, OpenBLAS shares a product with a vector among threads, at a loss.
+        step = min(max(_CACHED_VALUES * (3 if self.n_sparse else 1) // width, 4096 if width <= 512 else 1024), 65536)
         buffer = np.empty((len(self.dense), min(step, self.size)))
         cuts = (slice(start, min(start + step, self.size)) for start in range(0, self.size, step))
         return watched((self.block(cut, groups, buffer[:, : cut.stop - cut.start]) for cut in cuts), self.fingerprint)

@@ -12,8 +12,8 @@ import pandas as pd
 
 from ivformula.algebra import thin
 from ivformula.algebra.absorb import effects_rank
-from ivformula.algebra.columns import Columns
-from ivformula.algebra.group_totals import GroupTotals
+from ivformula.algebra.columns import Columns, Combination
+from ivformula.algebra.group_totals import FEW_GROUPS, GroupTotals
 from ivformula.algebra.linalg import check_memory
 from ivformula.algebra.rows import Array, Block, Labels, Variables, add_each, indicators, times
 from ivformula.covariance.base import CovSpec
@@ -22,6 +22,9 @@ from ivformula.covariance.setting import Setting, flag
 
 if TYPE_CHECKING:
     from typing_extensions import Self
+
+# So many multiplications take as long as adding a value to one of many groups.
+_PRODUCTS_PER_SUM = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,14 @@ class Grouped(CovSpec):
             constant = setting.system.absorbs_constant and not any(effect.has_constant for effect in crossed)
             n_absorbed = effects_rank(crossed) + constant
         return replace(self, nested=nested, n_absorbed=n_absorbed)
+
+    def score_covariance(self, columns: Columns, scores: Scores) -> Meat:
+        basis = scores.basis
+        if isinstance(basis, Combination) and basis.nearly_all_dense and len(self.groupings[-1]) > FEW_GROUPS:
+            # With many groups, the spare dense columns can cost more than it does to combine them away.
+            spare = len(basis.dense) - len(basis)
+            scores = replace(scores, basis=replace(basis, tame=spare * _PRODUCTS_PER_SUM < basis.dense.size))
+        return super().score_covariance(columns, scores)
 
     def sum_scores(self, columns: Columns, scores: Scores) -> Meat:
         check_memory(2 * len(scores) * sum(map(len, self.groupings)), "The scores by group", REMEDY)

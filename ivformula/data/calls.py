@@ -21,6 +21,10 @@ from ivformula.errors import FormulaError, IVError, TooLargeError
 
 MAX_COLUMNS = 12_000
 # A result of a call that is longer than this, or than half the rows, is data and not a constant.
+_ONE_TRUTH = (
+    "A column has a truth value for each row, so and, or, not, if and a < x < b do not apply. "
+    "Use &, |, ~ and np.where, as in I((a < x) & (x < b))."
+)
 _MAX_CONSTANT_LENGTH = 1_000
 
 
@@ -56,7 +60,9 @@ class Run:
         except IVError:
             raise
         except Exception as error:
-            raise FormulaError(f"{self.label} cannot be computed. {type(error).__name__}: {error}") from error
+            is_one_truth = str(error).startswith("The truth value of a")
+            cause = _ONE_TRUTH if is_one_truth else f"{type(error).__name__}: {error}"
+            raise FormulaError(f"{self.label} cannot be computed. {cause}") from error
 
     def _call(self, key: str, on_columns: bool, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         if self.reuses_constants and key in self.constants:
@@ -130,7 +136,7 @@ def _compiled(code: str) -> CodeType:
 
 
 class _Watcher(ast.NodeTransformer):
-    """Sends each call through `Run._call`, keyed by its text."""
+    """Sends each call through `Run._call`, keyed by its text, and small powers through `arithmetic.power`."""
 
     def __init__(self) -> None:
         self.is_repeated = False
@@ -142,6 +148,13 @@ class _Watcher(ast.NodeTransformer):
         visited = super().visit(node)
         self.is_repeated = outside
         return visited
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        exponent, cast = getattr(node.right, "value", None), getattr(getattr(node.left, "func", None), "id", "")
+        if isinstance(node.op, ast.Pow) and cast == "_real_" and type(exponent) is int and 2 <= exponent <= 6:
+            return ast.Call(ast.Name("_power_", ast.Load()), [node.left, node.right], [])
+        return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         key = ast.unparse(node)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ivformula.algebra.rows import Array
-from ivformula.data.series import library_of, to_series, with_true_zeros
+from ivformula.data.series import SAS_ZERO, library_of, to_series, with_true_zeros
 from ivformula.errors import DataError, counted, suggestion
 
 _PANDAS_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -80,6 +80,21 @@ class Frame:
         if name in self.added:
             return self.added[name]
         return self._kept[name] if name in self._kept else with_true_zeros(self._stored(name))
+
+    def floats(self, names: Collection[str]) -> dict[str, Array]:
+        """Those of some columns that pandas holds as float64. A small table gives them up fastest all at once."""
+        if not isinstance(self.table, pd.DataFrame):
+            return {}
+        places = {
+            str(key): place
+            for place, (key, dtype) in enumerate(zip(self._own, self.table.dtypes.tolist(), strict=True))
+            if str(key) in names and dtype == np.float64 and self._counts[key] == 1 and self.keys[str(key)] == key
+        }
+        if self.table.size > COPIED_CELLS:
+            return {name: self.column(name).to_numpy() for name in places}
+        rows = np.array(self.table.take(list(places.values()), axis=1).to_numpy(dtype=float).T, order="C")
+        rows[rows == SAS_ZERO] = 0
+        return dict(zip(places, rows, strict=True))
 
     def keep(self, name: str) -> pd.Series:
         """A column that may be read again: from now on, it is what it was at this first reading."""

@@ -92,6 +92,7 @@ def functions() -> dict[str, Any]:
         "_number_": lambda x: x.astype(float) if getattr(getattr(x, "dtype", None), "kind", "") == "b" else x,
         "_truth_": arithmetic.bits,
         "_real_": arithmetic.real,
+        "_power_": arithmetic.power,
         "_exact_": arithmetic.exact,
         "_logical_": arithmetic.logical,
         "_in_": arithmetic.is_in,

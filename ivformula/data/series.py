@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 # What `read_sas` makes of a zero in a transport file: 5.4e-79, the smallest number of IBM's format.
-_SAS_ZERO = 2.0**-260
+SAS_ZERO = 2.0**-260
 
 
 def library_of(data: object) -> str:
@@ -47,10 +47,10 @@ def to_series(values: Any) -> pd.Series:
 
 def with_true_zeros(series: pd.Series) -> pd.Series:
     if isinstance(dtype := series.dtype, np.dtype):
-        has_any = dtype.char == "d" and np.count_nonzero(series.values == _SAS_ZERO) > 0
+        has_any = dtype.char == "d" and np.count_nonzero(series.values == SAS_ZERO) > 0
     else:
-        has_any = dtype.name in ("Float64", "double[pyarrow]") and series.eq(_SAS_ZERO).any()
-    return series.mask(series.eq(_SAS_ZERO).fillna(False), 0.0) if has_any else series
+        has_any = dtype.name in ("Float64", "double[pyarrow]") and series.eq(SAS_ZERO).any()
+    return series.mask(series.eq(SAS_ZERO).fillna(False), 0.0) if has_any else series
 
 
 def _from_polars(column: pl.Series) -> pd.Series:

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 
 from ivformula.algebra.rows import Array, Gathered
 from ivformula.data import values as read
@@ -32,15 +31,14 @@ class InPlace:
     def of(cls, formula: IVFormula, variables: Mapping[Factor, Variable], sample: Sample) -> InPlace:
         """Take the columns of floats that enter the model as they are, and in no product."""
         found, frame = cls(), sample.frame
-        if len(sample) < max(MIN_ROWS, _MIN_SHARE * len(frame)) or not isinstance(frame.table, pd.DataFrame):
+        if len(sample) < _MIN_SHARE * len(frame):
             return found
-        floats = {str(key) for key, dtype in frame.table.dtypes.items() if dtype == np.float64}
         multiplied = {factor for term in formula.terms if len(term.factors) > 1 for factor in term.factors}
-        for factor, variable in variables.items():
-            name = variable.label
-            if variable.code is not None or factor in multiplied or name not in floats:
+        bare = {v.label: factor for factor, v in variables.items() if v.code is None and factor not in multiplied}
+        columns = frame.floats(bare)
+        for name, factor in bare.items():
+            if (column := columns.get(name)) is None:
                 continue
-            column = read.as_numbers(frame.column(name), name)
             if not read.all_finite(column):
                 if np.isinf(column).any():
                     continue
@@ -56,4 +54,5 @@ class InPlace:
         if positions is None or not self.columns:
             return dense
         whole = {piece.start for piece in coding.pieces for i, _ in piece.factors if factors[i] in self.columns}
-        return Gathered(dense, tuple(i in whole for i in range(len(dense))), positions)
+        gathered = Gathered(dense, tuple(i in whole for i in range(len(dense))), positions)
+        return gathered if len(positions) >= MIN_ROWS else tuple(gathered)

@@ -109,7 +109,9 @@ class Recipe:
         unread = {self.variables[factor] for factor in self.in_place.columns}
         inputs = Inputs.load(sample.frame, [v for v in self.all_variables if v not in unread], sample.positions)
         if self.in_place.missing:
-            inputs = replace(inputs, missing=self.in_place.missing | inputs.missing)
+            gaps = self.in_place.missing | inputs.missing
+            names = [name for variable in self.all_variables for name, _ in variable.inputs.values()]
+            inputs = replace(inputs, missing={name: gaps[name] for name in names if name in gaps})
         return complete_rows(sample, inputs, self.options.weights, self.options.freq_weights, self.options.missing)
 
     def effects(self, inputs: Inputs) -> tuple[Labels, ...]:

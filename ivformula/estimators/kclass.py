@@ -193,7 +193,7 @@ def _batch_changes(system: System, coefficients: Array, kappa: float | None, pro
     slopes = np.linalg.pinv(curvature[:, :m, :m] / np.outer(scale, scale)) @ (curvature[:, :m, m:] / scale[:, None])
     residual = np.concatenate([-slopes / scale[:, None], np.ones((len(top), 1, 1))], axis=1)
     moved = np.linalg.solve(root[:, :k, :k].transpose(0, 2, 1), top[:, :k] @ residual) + on_controls @ residual
-    controls = linalg.solve_upper(system.r[:k, :k], moved[..., 0].T).T
+    controls = moved[..., 0] @ system.orthonormal(slice(None))[:k, :k].T
     return np.hstack([controls, -residual[:, :m, 0]]), top[:, k:, :m]
 
 

@@ -138,6 +138,8 @@ def _variable(span: Span, start: int) -> tuple[str | Factor, int]:
     word = _WORD.match(span.mask, start, span.stop)
     if span.mask[start] == "#":
         raise span.error("Unexpected '#'. Stata's a#b is a:b here, and a##b is a*b.", start)
+    if span.mask[start] == "$":
+        raise span.error("Unexpected '$'. Write a column's bare name, without the table.", start)
     if not word:
         raise span.error(
             f"Unexpected {span.formula[start]!r}. Put arithmetic in I(...), and odd names in backticks.", start
@@ -148,6 +150,8 @@ def _variable(span: Span, start: int) -> tuple[str | Factor, int]:
         return text, stop
     if text == ".":
         return _DOT, stop
+    if span.mask.startswith("::", stop):
+        raise span.error(f"Write R's functions without their package: leave out {text}::.", start)
     if text[0] in "'\"":
         raise span.error(f"Quote a column's name with backticks: `{text[1:-1]}`.", start)
     while suffix := _SUFFIX.match(span.mask, stop, span.stop):

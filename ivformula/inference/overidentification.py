@@ -1,6 +1,7 @@
 """Tests that the instruments are uncorrelated with the error."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -82,8 +83,9 @@ def _jackknife_test(form: ReducedForm) -> HypothesisTest:
             "The jackknife test leaves out rows or one-way clusters, and under this fit's covariance neither are "
             "independent. Cluster by one variable, or use method='hansen'."
         )
-    rows, clusters = form.system.memory("The jackknife test"), form.spec.clusters
-    found = Jackknife.of(form.system, clusters, "ujive-partial", sets_aside=True)
+    system, clusters = form.by_unit
+    rows = system.memory("The jackknife test")
+    found = Jackknife.of(system, clusters, "ujive-partial", sets_aside=True)
     system, size = found.system, found.system.n_instruments
     if size == form.n_endogenous:
         raise UndefinedError("But for instruments that only one row or cluster has, the model is just-identified.")
@@ -96,7 +98,8 @@ def _jackknife_test(form: ReducedForm) -> HypothesisTest:
 
     (inflated, predicted, own), _ = within_units(system, clusters, values, work)
     excess = np.sum((system.r[system.z] @ residual) ** 2) - rows.mass @ (own * predicted)
-    instruments, spec = system.variables(system.orthonormal(system.z)), form.spec.plain()
+    instruments = system.variables(system.orthonormal(system.z))
+    spec = replace(form.spec.plain(), groupings=() if clusters is None else (clusters,))
     left, right = (
         spec.score_covariance(system.columns, Scores(instruments, precomputed(errors), size)).plain
         for errors in (inflated, values[0])

@@ -15,7 +15,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ivformula.algebra import linalg
-from ivformula.algebra.rows import Array
+from ivformula.algebra.condensed import condensed
+from ivformula.algebra.rows import Array, Labels
 from ivformula.algebra.second_stage import fits_exactly
 from ivformula.algebra.system import System
 from ivformula.covariance import vanishing
@@ -92,6 +93,12 @@ class ReducedForm:
         if self.n_endogenous < self.n_instruments < _FEW_INSTRUMENTS:
             directions = np.hstack([directions, linalg.complement(directions)])
         return effective_units(self.system, self.spec, self.system.orthonormal(self.system.z) @ directions)
+
+    @cached_property
+    def by_unit(self) -> tuple[System, Labels | None]:
+        """The system that the jackknife tests work on, and its clusters."""
+        clusters = self.spec.clusters
+        return (self.system, None) if clusters is None else condensed(self.system, clusters, self.spec.nested)
 
     def remembered(self, key: str, compute: Callable[[], T]) -> T:
         """Something that is found from this reduced form once."""

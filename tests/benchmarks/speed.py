@@ -20,19 +20,25 @@ from tests.benchmarks.workloads import WORKLOADS, floor, tall
 
 
 def ours(workload, df):
-    options = {"cluster": workload.cluster} if workload.cluster else {"cov_type": "HC1"}
-    results = getattr(ivf, workload.model)(workload.formula, df).fit(**options)
+    model = getattr(ivf, workload.model)(workload.formula, df, workload.subset, panel=workload.panel)
+    results = model.fit(**workload.fit or {"cov_type": None if workload.cluster else "HC1"}, cluster=workload.cluster)
     if workload.then:
         workload.then(results)
-    return results.params["x"], results.bse["x"]
+    return results.params.iloc[-1], results.bse.iloc[-1]
 
 
 def pyfixest(workload, df):
     import pyfixest as pf
 
-    # Its default demeaner does not converge where workers seldom move.
-    options = {"demeaner": pf.LsmrDemeaner()} if "year" in df else {}
-    fit = pf.feols(workload.formula, df, vcov={"CRV1": workload.cluster} if workload.cluster else "HC1", **options)
+    options = {"vcov": "HC1"}
+    if workload.cluster:
+        options = {"vcov": {"CRV1": "+".join(np.atleast_1d(workload.cluster))}, "ssc": pf.ssc(G_df="conventional")}
+    if workload.fit.get("cov_type") == "HAC":
+        options = {"vcov": "NW", "vcov_kwargs": {"lag": workload.fit["cov_kwds"]["maxlags"], "time_id": "t"}}
+    if "year" in df:
+        # Its default demeaner does not converge where workers seldom move.
+        options["demeaner"] = pf.LsmrDemeaner()
+    fit = pf.feols(workload.formula, df[workload.subset(df)] if workload.subset else df, **options)
     return fit.coef()["x"], fit.se()["x"]
 
 

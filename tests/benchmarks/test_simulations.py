@@ -38,7 +38,7 @@ def test_effects_recover_the_truth():
 def test_every_workload_runs_and_the_floor_agrees():
     df = workloads.tall(20_000)
     close(speed.ours(workloads.WORKLOADS["tall"], df), workloads.floor(df))
-    for name in ("small", "panel", "low_mobility", "ak180", "judges"):
+    for name in workloads.WORKLOADS.keys() - {"patents, UJIVE"}:
         workload = workloads.WORKLOADS[name]
         with quietly():
             assert np.isfinite(speed.ours(workload, workload.make(20_000))).all()

@@ -1,7 +1,7 @@
 """Seeded data for the speed benchmark, and the bare two-pass 2SLS that times are measured against."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -80,21 +80,58 @@ def examiners(n):
     return pd.DataFrame({"y": 0.3 * x + u, "x": x, "examiner": examiner, "cell": cell})
 
 
+def survey(n):
+    """`tall` with a second cluster variable, a categorical, a column of text and an age."""
+    rng, degrees = np.random.default_rng(7), np.array(["none", "school", "college", "master", "doctor"])
+    factors = {"state": pd.Categorical(rng.integers(50, size=n)), "degree": degrees[rng.integers(5, size=n)]}
+    return tall(n).assign(h=rng.integers(300, size=n), age=rng.integers(18, 65, n), **factors)
+
+
+def series(n):
+    return tall(n).assign(t=np.arange(n))
+
+
+def states(n):
+    """Ten years of each unit, in 50 states."""
+    return panel(n).assign(year=np.arange(n) % 10, state=np.arange(n) // 10 % 50)
+
+
+def shifts(n):
+    """The judges' cases, in shifts of ten."""
+    return judges(n).assign(shift=np.random.default_rng(8).integers(n // 10, size=n))
+
+
+def places(n):
+    """With 100,000 places, about 60 lie within 50 km of each. The area grows with their number."""
+    rng, growth = np.random.default_rng(9), n / 100_000
+    # Near the equator, so that a degree of longitude has about one length.
+    lat, lon = rng.uniform(-1, 1, (2, n)) * np.sqrt(growth) * np.array([[12], [22.5]])
+    return cross_section(n, 5, 9).assign(lat=lat, lon=lon)
+
+
 @dataclass(frozen=True)
 class Workload:
     """`limit` is in multiples of the floor, and `then` is timed after the fit.
 
-    `peers` lists those that finish in reasonable time and memory.
+    `subset` is a function of the frame, and `fit` has the arguments beside `cluster`. `peers` lists those that have the
+    model and finish in reasonable time and memory.
     """
 
     make: Callable[[int], pd.DataFrame]
     rows: int
     formula: str
     limit: float | None
-    cluster: str | None = None
+    cluster: str | list[str] | None = None
     model: str = "iv2sls"
     then: Callable | None = None
     peers: tuple[str, ...] = ()
+    fit: dict = field(default_factory=dict)
+    subset: Callable | None = None
+    panel: tuple[str, str] | None = None
+
+
+def summary(results):
+    return str(results.summary())
 
 
 def formula(n_controls, effects=None):
@@ -102,7 +139,10 @@ def formula(n_controls, effects=None):
     return " | ".join([f"y ~ {controls}", *[effects] * bool(effects), f"x ~ {' + '.join(INSTRUMENTS)}"])
 
 
-BOTH = ("pyfixest", "linearmodels")
+BOTH, PYFIXEST = ("pyfixest", "linearmodels"), ("pyfixest",)
+FACTORS = "y ~ w0 + w1 + age + I(age**2) + I(age**3) + degree + C(state) | x ~ z0 + z1"
+CRV3, HAC = {"cov_type": "cluster-crv3"}, {"cov_type": "HAC", "cov_kwds": {"maxlags": 10}}
+CONLEY = {"cov_type": "conley", "cov_kwds": {"lat": "lat", "lon": "lon", "cutoff": 50}}
 JUDGES = "y ~ w0 | court | x ~ C(judge)"
 WORKLOADS = {
     "small": Workload(lambda n: cross_section(n, 5, 0), 1_000, formula(5), None, peers=BOTH),
@@ -110,14 +150,27 @@ WORKLOADS = {
     "clustered": Workload(tall, 2_000_000, formula(10), 3, "g", peers=BOTH),
     "tall, LIML": Workload(tall, 2_000_000, formula(10), 3, model="ivliml", peers=("linearmodels",)),
     "tall, GMM": Workload(tall, 2_000_000, formula(10), 3, model="ivgmm", peers=("linearmodels",)),
-    "tall, summary": Workload(tall, 2_000_000, formula(10), 6, then=lambda results: str(results.summary())),
+    "tall, summary": Workload(tall, 2_000_000, formula(10), 6, then=summary),
     "bootstrap": Workload(few_clusters, 2_000_000, formula(10), None, "g", then=lambda r: r.wild_bootstrap(2).conf_set),
-    "panel": Workload(panel, 1_000_000, formula(5, "unit + firm"), 5, "unit", peers=("pyfixest",)),
-    "low_mobility": Workload(low_mobility, 500_000, formula(2, "unit + firm + year"), 8, "unit", peers=("pyfixest",)),
+    "panel": Workload(panel, 1_000_000, formula(5, "unit + firm"), 5, "unit", peers=PYFIXEST),
+    "low_mobility": Workload(low_mobility, 500_000, formula(2, "unit + firm + year"), 8, "unit", peers=PYFIXEST),
     "ak180": Workload(quarters, 329_509, "y ~ C(yob) + C(sob) | x ~ C(qob):C(yob) + C(qob):C(sob)", 4),
     "judges": Workload(judges, 200_000, JUDGES, 4),
     "judges, UJIVE": Workload(judges, 200_000, JUDGES, 8, model="ivjive"),
     "patents, UJIVE": Workload(examiners, 34_435, "y ~ 1 | cell | x ~ C(examiner)", 40, model="ivjive"),
+    "subset": Workload(tall, 2_000_000, formula(10), 2.5, subset=lambda df: df.g > 500, peers=PYFIXEST),
+    "two-way": Workload(survey, 2_000_000, formula(10), 4, ["g", "h"], peers=PYFIXEST),
+    "factors": Workload(survey, 2_000_000, FACTORS, 4, "state", peers=PYFIXEST),
+    "HAC": Workload(series, 2_000_000, formula(10), 4, fit=HAC, peers=PYFIXEST),
+    "wide": Workload(lambda n: cross_section(n, 200, 0), 200_000, formula(200), 8, peers=PYFIXEST),
+    "clustered, CRV3": Workload(tall, 2_000_000, formula(10), 10, "g", fit=CRV3),
+    "clustered, CR2": Workload(tall, 2_000_000, formula(10), 12, "g", fit={"cov_type": "CR2"}),
+    "states, CRV3": Workload(states, 1_000_000, formula(5, "unit + year"), 12, "state", fit=CRV3),
+    "states, summary": Workload(states, 1_000_000, formula(5, "unit + year"), 10, "state", then=summary),
+    "trends": Workload(states, 1_000_000, formula(5, "unit[year] + year"), 6, "unit"),
+    "lags": Workload(states, 1_000_000, "d(y) ~ l(w0, 0:2) | d(x) ~ l(z0)", 3, panel=("unit", "year")),
+    "judges in shifts": Workload(shifts, 200_000, JUDGES, 20, "shift", model="ivjive"),
+    "Conley": Workload(places, 100_000, formula(5), 5, fit=CONLEY),
 }
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import ivformula as ivf
+from ivformula.algebra import condensed
 from ivformula.errors import UndefinedError
 from ivformula.inference.weak.jackknife import JackknifeScore
 from tests.jackknives import DenseJackknife
@@ -42,6 +43,28 @@ def test_large_clusters_that_each_see_few_judges(always_sparse):
     df = df.assign(judge=np.arange(len(df)) // 20, block=np.arange(len(df)) // 80 * 2 + df.t % 2)
     results = ivf.iv2sls(f"y ~ w1 | a | {INSTRUMENTS}", df, weights="wt").fit(cluster="block")
     close(statistic(results), DenseJackknife(df, ["a"], "block").score_test(df, 0.3), 1e-7)
+
+
+@pytest.mark.parametrize("controls", ["+ a", "| a", "| g + a"])
+@pytest.mark.parametrize("has_lone_judge", [False, True])
+def test_large_clusters_are_condensed_to_the_same_statistics(monkeypatch, controls, has_lone_judge):
+    df = sample(units=6, periods=150).assign(judge=lambda df: df.judge % 4)
+    df.loc[df.index < 9 * has_lone_judge, "judge"] = 50
+    formula, lone = f"y ~ w1 {controls} | {INSTRUMENTS}", [df.judge == 50] * has_lone_judge
+    results = ivf.iv2sls(formula, df, weights="wt").fit(cluster="g")
+    assert results._form.by_unit[0].memory("").size < len(df) / 4
+    dense = DenseJackknife(df, [name for name in "ag" if name in controls], "g", more_controls=lone)
+    close(statistic(results), dense.score_test(df, 0.3), 1e-7)
+    monkeypatch.setattr(condensed, "are_large", lambda *_: False)
+    by_row = ivf.iv2sls(formula, df, weights="wt").fit(cluster="g")
+    close(results.overid_test("jackknife").statistic, by_row.overid_test("jackknife").statistic, 1e-7)
+
+
+def test_condensing_loses_no_digits_to_a_close_fit():
+    df = sample(units=6, periods=150)
+    expected = statistic(ivf.iv2sls(ONE, df).fit(cluster="g"))
+    found = statistic(ivf.iv2sls(ONE, df.assign(y=1e-6 * df.y + df.x)).fit(cluster="g"), 1 + 0.3e-6)
+    close(found, expected, 1e-6)
 
 
 def test_it_depends_on_the_units_alone_not_on_the_estimator_or_the_type(df):

@@ -62,8 +62,8 @@ def _compute(form: ReducedForm) -> JackknifeScore:
             "are independent. Cluster by one variable, or use method='ar'."
         )
     form.check_errors()
-    system, clusters = form.system, form.spec.clusters
-    rows, directions = system.memory("The jackknife score test"), form.columns[system.xy]
+    system, clusters = form.by_unit
+    rows, directions = system.memory("The jackknife score test"), form.columns[form.system.xy]
     found = Jackknife.of(system, clusters, "ujive-partial", with_scores=True, sets_aside=True)
     variance = unit_products(rows, clusters, found.scores(directions)[:, 0])
 
