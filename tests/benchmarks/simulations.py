@@ -12,6 +12,8 @@ from scipy import special
 
 import ivformula as ivf
 
+JACKKNIVES = ("ujive-partial", "ujive", "ijive", "jive1")
+
 
 def covers(results, name, truth):
     return abs(results.params[name] - truth) <= special.ndtri(0.975) * results.bse[name]
@@ -85,7 +87,7 @@ def many(replications=2_000, sizes=(1_000, 2_000)):
                 "2SLS": (liml.fit(kappa=1), None),
                 "LIML": (liml.fit(), liml.fit("bekker")),
                 "Fuller(1)": (liml.fit(fuller=1), liml.fit("bekker", fuller=1)),
-                **{m.upper(): (jive.fit(method=m), jive.fit("cshnw", method=m)) for m in ("ujive", "ijive", "jive1")},
+                **{m: (jive.fit(method=m), jive.fit("cshnw", method=m)) for m in JACKKNIVES},
             }
             draws.append(
                 [(a.params["x"], covers(a, "x", 0), covers(b, "x", 0) if b else np.nan) for a, b in fits.values()]

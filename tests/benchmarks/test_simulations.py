@@ -23,7 +23,7 @@ def test_many_instruments():
     with quietly():
         table = simulations.many(replications=100, sizes=(1_000,)).loc[1_000]
     assert 0.2 < table.loc["2SLS", "Median bias"] < table.loc["OLS", "Median bias"]
-    consistent = table.loc[["LIML", "Fuller(1)", "UJIVE", "IJIVE"]]
+    consistent = table.loc[["LIML", "Fuller(1)", "ujive-partial", "ujive", "ijive"]]
     assert consistent["Median bias"].abs().max() < 0.06
     assert consistent["Many-instrument coverage"].min() >= 88
 

@@ -160,7 +160,7 @@ WORKLOADS = {
     "patents, UJIVE": Workload(examiners, 34_435, "y ~ 1 | cell | x ~ C(examiner)", 40, model="ivjive"),
     "subset": Workload(tall, 2_000_000, formula(10), 2.5, subset=lambda df: df.g > 500, peers=PYFIXEST),
     "two-way": Workload(survey, 2_000_000, formula(10), 4, ["g", "h"], peers=PYFIXEST),
-    "factors": Workload(survey, 2_000_000, FACTORS, 4, "state", peers=PYFIXEST),
+    "factors": Workload(survey, 2_000_000, FACTORS, 4, "state"),
     "HAC": Workload(series, 2_000_000, formula(10), 4, fit=HAC, peers=PYFIXEST),
     "wide": Workload(lambda n: cross_section(n, 200, 0), 200_000, formula(200), 8, peers=PYFIXEST),
     "clustered, CRV3": Workload(tall, 2_000_000, formula(10), 10, "g", fit=CRV3),
