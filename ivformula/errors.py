@@ -9,7 +9,6 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
-from typing import Any
 
 import numpy as np
 from statsmodels.tools import sm_exceptions
@@ -110,7 +109,7 @@ def as_names(names: Names) -> list[str]:
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
-def listing(names: Iterable[Any], most: int = 8) -> str:
+def listing(names: Iterable[object], most: int = 8) -> str:
     """Join names for a message, cutting a long list short."""
     words = [str(name) for name in names]
     if len(words) > most:
@@ -123,7 +122,7 @@ def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """Point to the nearest known name, or list the known ones."""
     by_lower = {str(candidate).lower(): candidate for candidate in known}
     if nearest := difflib.get_close_matches(str(name).lower(), by_lower, n=1):
@@ -131,31 +130,31 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f"Choose from: {listing(map(repr, by_lower.values()), 14)}."
 
 
-def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(option: str, value: object, choices: Collection[str]) -> None:
     """Refuse a value that is not among the choices."""
     if not isinstance(value, str) or value not in choices:
         raise OptionError(f"Unknown {option} {value!r}. {suggestion(value, choices)}")
 
 
-def check_alpha(alpha: Any) -> None:
+def check_alpha(alpha: object) -> None:
     """Refuse a significance level outside (0, 1), or so small that 1 - alpha loses it."""
     if not isinstance(alpha, numbers.Real) or not 1e-12 <= float(alpha) < 1:
         raise OptionError(f"alpha must lie between 1e-12 and 1, such as 0.05 for 95%; got {alpha!r}.")
 
 
-def check_count(option: str, value: Any, least: int) -> None:
+def check_count(option: str, value: object, least: int) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise OptionError(f"{option} must be a whole number of at least {least}; got {value!r}.")
 
 
-def check_number(option: str, value: Any) -> float:
+def check_number(option: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not np.isfinite(value):
         raise OptionError(f"{option} must be a finite number; got {value!r}.")
     return float(value)
 
 
-def check_switch(option: str, value: Any) -> bool:
+def check_switch(option: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise OptionError(f"{option} must be True or False; got {value!r}.")
     return bool(value)

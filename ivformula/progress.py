@@ -8,7 +8,7 @@ T = TypeVar("T")
 QUIET_SECONDS = 3
 
 
-def bar(total: int | None, description: str, items: Iterable[Any] | None = None) -> Any:
+def bar(total: int | None, description: str, items: Iterable[object] | None = None) -> Any:
     from tqdm import tqdm
 
     return tqdm(items, desc=description, total=total, delay=QUIET_SECONDS, leave=False)

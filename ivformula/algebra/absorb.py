@@ -74,7 +74,7 @@ class Absorber:
             effects[self.main] -= self._link_means @ effects[self.rest]
         return effects
 
-    def explained(self, sums: Any, size: Array) -> Any:
+    def explained(self, sums: sparse.csr_matrix, size: Array) -> sparse.csr_matrix:
         """The cross-products that the effects explain, of sparse columns with these sums by level."""
         means = sparse.diags(self.reciprocal[self.main]) @ sums[self.main]
         explained = sums[self.main].T @ means
@@ -135,14 +135,14 @@ class Absorber:
         ]
         return _own_leverage(block.layers[self._main_layers], self.reciprocal[self.main]) + np.concatenate(squares)
 
-    def _columns(self, layers: list[Layer]) -> tuple[Any, Any]:
+    def _columns(self, layers: list[Layer]) -> tuple[sparse.csr_matrix, Any]:
         """The columns of the largest effect, and of the others."""
         main = self._main_layers
         rest = layers[: main.start] + layers[main.stop :]
         return layer_columns(layers[main]), layer_columns(rest) if rest else None
 
     @cached_property
-    def _products(self) -> tuple[Any, Any]:
+    def _products(self) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
         """The other effects' cross-products with the largest, and with themselves."""
         rows = self.rows.in_memory("More than one absorbed effect")
         main, rest = self._columns(layers_of(rows.effects))
@@ -153,15 +153,15 @@ class Absorber:
         return links, rest.T.tocsr() @ weighted
 
     @property
-    def _links(self) -> Any:
+    def _links(self) -> sparse.csr_matrix:
         return self._products[0]
 
     @cached_property
-    def _link_means(self) -> Any:
+    def _link_means(self) -> sparse.csr_matrix:
         return scale_rows(self._links, self.reciprocal[self.main])
 
     @cached_property
-    def _schur(self) -> Any:
+    def _schur(self) -> sparse.csr_matrix:
         return (self._products[1] - self._links.T.tocsr() @ self._link_means).tocsr()
 
     @cached_property

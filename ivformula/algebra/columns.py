@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csr_matrix
 
 from ivformula.algebra import thin
 from ivformula.algebra.absorb import Absorber
@@ -67,7 +68,7 @@ class Combination:
         """The coefficients on the columns of `sparse_part`."""
         return np.vstack([*([] if self.sparse is None else [self.sparse]), *self.effects])
 
-    def sparse_part(self, block: Block) -> Any:
+    def sparse_part(self, block: Block) -> csr_matrix:
         """A block's sparse columns, then its effects' dummies."""
         if not self.effects:
             return block.sparse
@@ -90,7 +91,7 @@ class Columns:
         return self._sweep[1]
 
     @cached_property
-    def sparse_sums(self) -> tuple[Any, Array]:
+    def sparse_sums(self) -> tuple[sparse.csr_matrix, Array]:
         """The sums of each sparse column by level, and the columns' norms."""
 
         def visit(blocks: Iterator[Block]) -> list[Any]:
@@ -175,7 +176,11 @@ class Columns:
         return products
 
     def sparse_products(
-        self, dense: Variables, part: Callable[[Block], Any], weight: Callable[[Block], Array], count: int = 1
+        self,
+        dense: Variables,
+        part: Callable[[Block], sparse.csr_matrix],
+        weight: Callable[[Block], Array],
+        count: int = 1,
     ) -> list[list[Any]]:
         """For each row weight: the dense by dense, sparse by dense and sparse by sparse cross-products, and its sum."""
 

@@ -234,7 +234,7 @@ def _sparse_gram(columns: Columns, order: Array) -> tuple[Array, Array, float]:
     if columns.rows.effects:
         sparse_sparse = sparse_sparse - columns.absorber.explained(*columns.sparse_sums)
     blocks = [[dense_dense, mixed.T], [mixed, sparse_sparse]]
-    gram = sparse.bmat([[sparse.csr_matrix(part) for part in row] for row in blocks], format="csr").tocsr()
+    gram = sparse.csr_matrix(sparse.bmat([[sparse.csr_matrix(part) for part in row] for row in blocks]))
     return gram[order][:, order].toarray(), squares[order], mass
 
 

@@ -7,6 +7,7 @@ that are left are a small dense matrix.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -42,7 +43,7 @@ def neighbour_sums(points: Array, values: Array, angle: float, *, tapered: bool)
     # In the tree's order each branch is a run of points. It meets only later points, and adds to both sides.
     points, values = points.take(tree.indices, axis=0), values.T.take(tree.indices, axis=0)
     coordinates, sums = points.T.copy(), np.zeros(values.shape)
-    branches = [(tree.tree, np.zeros(0, dtype=np.intp))]
+    branches: list[tuple[Any, Array]] = [(tree.tree, np.zeros(0, dtype=np.intp))]
     while branches:
         node, later = branches.pop()
         own = slice(node.start_idx, node.end_idx)

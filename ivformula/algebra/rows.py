@@ -267,7 +267,7 @@ def add_by_group(totals: Array, codes: Array, values: Array) -> None:
         np.add.at(total, codes, variable)
 
 
-def indicators(codes: Array, count: int, values: Array | None = None) -> Any:
+def indicators(codes: Array, count: int, values: Array | None = None) -> sparse.csr_matrix:
     """Sparse dummies, a row for each code, holding `values` in place of ones."""
     data = np.ones(len(codes)) if values is None else values
     return sparse.csr_matrix((data, codes, np.arange(len(codes) + 1)), shape=(len(codes), count))

@@ -102,7 +102,7 @@ class CovSpec:
         return spec if flag("df_correction", given.get("df_correction"), True) else replace(spec, df_inference=None)
 
     @classmethod
-    def read_correction(cls, kind: CovType, asked: Any) -> Correction | None:
+    def read_correction(cls, kind: CovType, asked: object) -> Correction | None:
         default = cls.types[kind]
         if not flag("use_correction", asked, default is not None):
             return None
@@ -225,7 +225,7 @@ class CovSpec:
         raise NotImplementedError
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     """Whether a keyword's value is a number or names, and not a value for each row."""
     if isinstance(value, list | tuple):
         return len(value) <= 8 and all(isinstance(entry, str) for entry in value)

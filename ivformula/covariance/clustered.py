@@ -91,7 +91,7 @@ class Clustered(Grouped):
         return self.recast(Clustered, "cluster")
 
 
-def cluster_variables(setting: Setting, groups: Any) -> list[tuple[str, Any]]:
+def cluster_variables(setting: Setting, groups: Any) -> list[tuple[str, object]]:
     """Each cluster variable's name, with its column's name or its values."""
     if isinstance(groups, pd.Index | np.ndarray) and 0 < groups.size <= MAX_CLUSTER_WAYS and groups.ndim == 1:
         # So few values are the names of columns, unless they are the rows'.
@@ -112,10 +112,10 @@ def cluster_variables(setting: Setting, groups: Any) -> list[tuple[str, Any]]:
     return list(zip(names, groups, strict=True))
 
 
-def crossings(setting: Setting, sets: Sequence[Sequence[tuple[str, Any]]]) -> list[Labels]:
+def crossings(setting: Setting, sets: Sequence[Sequence[tuple[str, object]]]) -> list[Labels]:
     """The grouping by each set of variables. Where no column has that name, "a^b" is the combinations of two."""
 
-    def parts(name: str, given: Any) -> list[tuple[str, Any]]:
+    def parts(name: str, given: object) -> list[tuple[str, object]]:
         if isinstance(given, str) and "^" in given and not setting.rows.has_column(given):
             return [(part.strip(), part.strip()) for part in given.split("^")]
         return [(name, given)]

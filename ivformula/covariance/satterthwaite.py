@@ -89,7 +89,7 @@ def _by_direction(blocks: Sequence[Blocks], loads: Sequence[Array], n_shared: in
 def _pair_by_pair(matrices: Sequence[Any], flip: Array, copies: Array) -> float:
     is_sparse = sparse.issparse(matrices[0])
     loads = sparse.vstack(matrices, format="csr") if is_sparse else np.vstack(matrices)
-    products = loads @ loads[:, flip].T
+    products: Any = loads @ loads[:, flip].T
     pairs = (products.toarray() if is_sparse else products).reshape((len(matrices), len(copies)) * 2)
     return float(np.sum(_moment(pairs.transpose(1, 3, 0, 2)) * (np.outer(copies, copies) - np.diag(copies))))
 
@@ -100,6 +100,6 @@ def _all_pairs(matrices: Sequence[Any], flip: Array, copies: Array) -> float:
     for s, t in itertools.combinations_with_replacement(range(len(matrices)), 2):
         products = matrices[s].T @ (matrices[t] if is_plain else sparse.diags(copies) @ matrices[t])
         partner = (products + products.T)[flip][:, flip]
-        entries = products.multiply(partner) if sparse.issparse(products) else products * partner
+        entries = products * partner if isinstance(products, np.ndarray) else products.multiply(partner)
         total += entries.sum() * (1 + (s != t))
     return total

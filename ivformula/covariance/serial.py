@@ -58,7 +58,7 @@ class Serial(Grouped):
         return ("maxlags", "kernel", "weights_func", "time", *_OWN_KEYWORDS.get(kind, ()), "use_correction")
 
     @classmethod
-    def read_correction(cls, kind: CovType, asked: Any) -> Correction | None:
+    def read_correction(cls, kind: CovType, asked: object) -> Correction | None:
         if kind == "HAC":
             return "residual" if flag("use_correction", asked, False) else None
         if isinstance(asked, str):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,19 @@ from ivformula.errors import DataError, OptionError
 
 
 class UsedRows(Protocol):
-    def column(self, given: Any, what: str) -> pd.Series:
+    @property
+    def index(self) -> pd.Index:
+        """The rows' labels. Only rows in memory have them."""
+
+    def column(self, given: object, what: str) -> pd.Series:
         """A column's name or given values, on the used rows. Only rows in memory have it."""
 
-    def groupings(self, sets: Sequence[Sequence[tuple[str, Any]]]) -> list[Labels]:
+    def groupings(self, sets: Sequence[Sequence[tuple[str, object]]]) -> list[Labels]:
         """The grouping by each set of named variables."""
 
     def has_column(self, name: str) -> bool: ...
 
-    def is_values(self, given: Sequence[Any]) -> bool:
+    def is_values(self, given: Sequence[object]) -> bool:
         """Whether a list holds a value for each row, and not names or arrays."""
 
     def is_nested(self, effect: Labels, groups: Labels) -> bool: ...
@@ -48,13 +52,13 @@ class Setting(Protocol):
     def panel(self) -> PanelNames | None: ...
 
 
-def flag(name: str, value: Any, default: bool) -> bool:
+def flag(name: str, value: object, default: bool) -> bool:
     if value is not None and (not isinstance(value, int | np.bool_) or value not in (0, 1)):
         raise OptionError(f"{name} must be True or False; got {value!r}.")
     return default if value is None else bool(value)
 
 
-def name_of(given: Any, default: str) -> str:
+def name_of(given: object, default: str) -> str:
     """The name of a variable that is given as a name or as values."""
     return given if isinstance(given, str) else str(getattr(given, "name", None) or default)
 

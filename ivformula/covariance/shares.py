@@ -93,7 +93,7 @@ class Shares:
 
 
 def _as_matrix(shares: object) -> sparse.csr_matrix:
-    matrix = sparse.csr_matrix(shares if _is_sparse(shares) else _as_array(shares), dtype=float, copy=True)
+    matrix = sparse.csr_matrix(shares if _is_sparse(shares) else _as_array(shares), dtype=np.float64, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix

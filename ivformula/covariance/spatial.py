@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -170,7 +170,7 @@ def _crossed(first: Array, second: Array, n_second: int) -> tuple[Labels, Array,
     return Labels("cell", range(len(pairs)), codes), pairs // n_second, pairs % n_second
 
 
-def _places(setting: Setting, lat: Any, lon: Any) -> tuple[Labels, Array]:
+def _places(setting: Setting, lat: object, lon: object) -> tuple[Labels, Array]:
     """The grouping by distinct coordinates, and their points on the sphere."""
     names = {"lat": name_of(lat, "lat"), "lon": name_of(lon, "lon")}
     if isinstance(lat, str) and isinstance(lon, str) and lat == lon:
@@ -183,7 +183,7 @@ def _places(setting: Setting, lat: Any, lon: Any) -> tuple[Labels, Array]:
     return Labels("place", range(len(distinct)), codes), on_sphere(distinct.real, distinct.imag)
 
 
-def _degrees(setting: Setting, key: str, given: Any) -> Array:
+def _degrees(setting: Setting, key: str, given: object) -> Array:
     name, (noun, low, high) = name_of(given, key), _DEGREES[key]
     column = setting.rows.column(given, name)
     if missing := int(column.isna().sum()):

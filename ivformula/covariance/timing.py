@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,21 +27,21 @@ class Times:
     even: bool = True
 
 
-def read_maxlags(maxlags: Any, nobs: float) -> int:
+def read_maxlags(maxlags: int, nobs: float) -> int:
     check_count("maxlags", maxlags, 0)
     if maxlags >= nobs:
         raise OptionError(f"maxlags={maxlags} is not below the number of rows, {nobs:,.0f}.")
     return int(maxlags)
 
 
-def read_units(setting: Setting, given: Any) -> Labels | None:
+def read_units(setting: Setting, given: object) -> Labels | None:
     """The units that were given, or else the panel's."""
     if given is None and (given := setting.panel and setting.panel.unit) is None:
         return None
     return crossings(setting, [[(name_of(given, "groups"), given)]])[0]
 
 
-def read_times(setting: Setting, given: Any) -> Times | None:
+def read_times(setting: Setting, given: object) -> Times | None:
     """The times that were given, or else the panel's.
 
     The step is that of the used rows: a lag of the whole table may tie none of them, as when every fifth year is used.

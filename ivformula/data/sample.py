@@ -57,14 +57,14 @@ class Sample:
         )
         return smaller, keep
 
-    def column(self, given: Any, what: str) -> pd.Series:
+    def column(self, given: object, what: str) -> pd.Series:
         """A column's name or given values, on the used rows."""
         return self.frame.line_up(given, what, self.positions, self.subset)
 
     def has_column(self, name: str) -> bool:
         return name in self.frame.keys
 
-    def is_values(self, given: Sequence[Any]) -> bool:
+    def is_values(self, given: Sequence[object]) -> bool:
         """Whether a list holds a value for each row, and not names or arrays."""
         if not len(given) or all(isinstance(x, str) and x in self.frame.keys for x in given):
             return False
@@ -72,7 +72,7 @@ class Sample:
             return False
         return len(given) > 8 or len(given) in (len(self), len(self.frame))
 
-    def groupings(self, sets: Sequence[Sequence[tuple[str, Any]]]) -> list[Labels]:
+    def groupings(self, sets: Sequence[Sequence[tuple[str, object]]]) -> list[Labels]:
         """The grouping by each set of named variables. A missing label on a used row is an error."""
         single: dict[str, Labels] = {}
         for name, given in (pair for variables in sets for pair in variables):
@@ -139,7 +139,7 @@ def _located(index: pd.Index, key: Any) -> Array:
 
 
 def complete_rows(
-    sample: Sample, inputs: Inputs, weights: Any, freq_weights: Any, missing: str
+    sample: Sample, inputs: Inputs, weights: object, freq_weights: object, missing: str
 ) -> tuple[Sample, Inputs]:
     """Drop rows with a missing value or a zero weight, by one positional mask."""
     keep: Array | None = None

@@ -30,7 +30,7 @@ from ivformula.formula.dialects import IVFormula
 def build(
     text: str | None,
     formula: IVFormula,
-    data: Any,
+    data: object,
     scope: Mapping[str, Any],
     options: Options,
     first_names: Sequence[str] = (),

@@ -40,7 +40,7 @@ class NewRows:
         return spread
 
 
-def from_table(design: Design, data: Any) -> NewRows:
+def from_table(design: Design, data: object) -> NewRows:
     """Code new rows as the sample was coded. Only the columns that the regressors use need be there."""
     coding, wanted = design.coding, design.system.stored[design.system.regressors[design.order]]
     needed = set(wanted.tolist())
@@ -68,7 +68,7 @@ def from_table(design: Design, data: Any) -> NewRows:
     return NewRows(matrix[:, [place[column] for column in wanted]], effects, complete, frame.index)
 
 
-def from_matrix(design: Design, exog: Any) -> NewRows:
+def from_matrix(design: Design, exog: object) -> NewRows:
     """Take regressors that are numbers already: by their names where they have them, else by position."""
     names = design.regressors
     if library_of(exog) in _DASK:
@@ -86,7 +86,7 @@ def from_matrix(design: Design, exog: Any) -> NewRows:
     return NewRows(matrix, [], np.ones(len(matrix), dtype=bool), index if is_labelled else None)
 
 
-def _frame_of(data: Any, variables: list[Variable]) -> Frame:
+def _frame_of(data: object, variables: list[Variable]) -> Frame:
     if library_of(data) in _DASK:
         raise _in_partitions()
     if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
@@ -99,7 +99,7 @@ def _frame_of(data: Any, variables: list[Variable]) -> Frame:
     return Frame.of(data.to_frame() if is_column else data.to_frame().T.infer_objects())
 
 
-def _by_name(design: Design, exog: Any) -> tuple[Array, pd.Index | None] | None:
+def _by_name(design: Design, exog: object) -> tuple[Array, pd.Index | None] | None:
     """The regressors and row labels of a table, or of a Series that is one row; None if it names none of them."""
     names, index = design.regressors, exog.index if isinstance(exog, pd.DataFrame) else None
     if isinstance(exog, pd.Series):
@@ -120,7 +120,7 @@ def _by_position(exog: Any) -> Array:
     return np.asarray(exog.toarray() if library_of(exog) == "scipy" else exog, dtype=float)
 
 
-def _is_table(data: Any) -> bool:
+def _is_table(data: object) -> bool:
     is_structured = isinstance(data, np.ndarray) and bool(data.dtype.names)
     return is_structured or isinstance(data, Mapping) or hasattr(data, "columns")
 
@@ -129,7 +129,7 @@ def _in_partitions() -> UndefinedError:
     return UndefinedError("predict does not take a Dask DataFrame. Use data.map_partitions(results.predict).")
 
 
-def _is_dasks_stand_in(data: Any) -> bool:
+def _is_dasks_stand_in(data: object) -> bool:
     """Whether these are the two made-up rows on which Dask tries a function, whose levels no fit has seen."""
     if not (isinstance(data, pd.DataFrame) and len(data) == 2 and "dask.dataframe" in sys.modules):
         return False

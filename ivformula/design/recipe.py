@@ -37,9 +37,9 @@ class Options:
     `drop_lone_levels` also drops rows that are alone in a level of a factor among the controls or instruments.
     """
 
-    subset: Any = None
-    weights: Any = None
-    freq_weights: Any = None
+    subset: object = None
+    weights: object = None
+    freq_weights: object = None
     missing: str = "drop"
     singletons: str = "drop"
     drop_lone_levels: bool = False

@@ -90,7 +90,7 @@ def control_function(system: System, spec: CovSpec, heterogeneous: bool) -> Esti
         )
         meat = Meat(variance, variance)
     else:
-        total = sum(part * error for part, error in zip(bases, errors, strict=True))
+        total = np.asarray(sum(part * error for part, error in zip(bases, errors, strict=True)))
         inflation = spec.inflation(system, SecondStage.of(system).basis)
         scores = Scores(precomputed(total), precomputed(np.ones(rows.size)), len(basis), 1, inflation)
         meat = spec.score_covariance(system.columns, scores)

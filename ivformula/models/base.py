@@ -199,7 +199,7 @@ class IVModel(BareModel):
         cov_type: str | None,
         cov_kwds: Mapping[str, Any] | None,
         use_t: bool | None,
-        cluster: Any,
+        cluster: Clusters | None,
     ) -> Any:
         if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
             raise OptionError(f"cov_kwds must be a dict, such as {{'groups': 'firm'}}; got {cov_kwds!r}.")

@@ -70,7 +70,7 @@ class Data(PandasData):
         system = self._design.system
         return None if system.data is None else system.observed(columns, purpose).T
 
-    def wrap_output(self, obj: Any, how: str = "columns", names: Any = None) -> Any:
+    def wrap_output(self, obj: Array | None, how: str = "columns", names: list[str] | None = None) -> Any:
         if obj is None or not self._design.labelled:
             return obj
         if how == "columns" and obj.ndim == 1:

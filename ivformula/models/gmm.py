@@ -55,7 +55,7 @@ class IVGMM(IVModel):
         estimator = GMM.of(method, center, root, maxiter, tol)
         return self._fit_with(estimator, cov_type, cov_kwds, use_t, cluster)
 
-    def _weight_root(self, given: Any) -> Array:
+    def _weight_root(self, given: ArrayLike) -> Array:
         names = self.instrument_names
         if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
             given = given.reindex(index=names, columns=names) if given.shape == (len(names),) * 2 else given

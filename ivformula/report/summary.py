@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary, summary2
@@ -102,11 +101,11 @@ class Summary2(summary2.Summary):
         return tables
 
 
-def _formatted(value: Any, float_format: str) -> str:
+def _formatted(value: float | str, float_format: str) -> str:
     return Number(float_format % value) if isinstance(value, float) else value
 
 
-def _plain_table(rows: Sequence[Sequence[Any]]) -> Table:
+def _plain_table(rows: Sequence[Sequence[object]]) -> Table:
     cells = [[cell if isinstance(cell, str) else str(cell) for cell in row] for row in rows]
     return Table("l".ljust(len(cells[0]), "r"), [Section(cells)])
 

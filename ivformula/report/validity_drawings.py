@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ivformula.report.drawings import as_plain_text, new_axes
+from ivformula.report.drawings import as_plain_text, figure_of, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,7 @@ def direct_effects(
         ylabel=as_plain_text(f"Coefficient of {param}"),
     )
     axes.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-    return axes.figure
+    return figure_of(axes)
 
 
 def rotemberg(table: pd.DataFrame, estimate: float, param: str, n_labelled: int, ax: Axes | None) -> Figure:
@@ -70,4 +70,4 @@ def rotemberg(table: pd.DataFrame, estimate: float, param: str, n_labelled: int,
         ylabel=as_plain_text(f"The sector's own estimate for {param}"),
     )
     axes.legend(frameon=False)
-    return axes.figure
+    return figure_of(axes)

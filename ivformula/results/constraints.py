@@ -27,6 +27,7 @@ from ivformula.errors import (
     warn,
 )
 from ivformula.results.fit import Fit
+from ivformula.results.statsmodels_base import LabelledResults
 
 Constraints: TypeAlias = "str | ArrayLike | Mapping[str, float] | tuple[ArrayLike, ArrayLike]"
 
@@ -46,13 +47,15 @@ def constraints(given: Constraints, names: Sequence[str]) -> tuple[Array, Array]
     return parsed.coefs, parsed.constants.ravel()
 
 
-def given_covariance(cov_p: Any) -> Covariance:
+def given_covariance(cov_p: ArrayLike) -> Covariance:
     matrix = np.asarray(cov_p, dtype=float)
     scale = linalg.nonzero(np.sqrt(np.diag(matrix)))
     return Covariance(np.diag(scale), matrix / np.outer(scale, scale))
 
 
-def t_test(params: Array, covariance: Covariance, r: Array, q: Array, use_t: bool, df: float | Array) -> Any:
+def t_test(
+    params: Array, covariance: Covariance, r: Array, q: Array, use_t: bool, df: float | Array
+) -> contrast.ContrastResults:
     effect, sd = r @ params, np.sqrt(covariance.variances(r))
     sd = sd.reshape(1, 1) if len(r) == 1 else sd
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -88,7 +91,7 @@ def why_no_wald(fit: Fit, count: int) -> str:
     return f"The covariance of these {counted(count, 'constraint')} is singular. {fit.covariance.note or ''}".strip()
 
 
-def wald_results(wald: float, count: float, use_f: bool, df: float, scalar: bool) -> Any:
+def wald_results(wald: float, count: float, use_f: bool, df: float, scalar: bool) -> contrast.ContrastResults:
     statistic = wald if scalar else np.array([[wald]])
     if use_f:
         return contrast.ContrastResults(F=statistic / count, df_denom=df, df_num=count)
@@ -106,8 +109,13 @@ def terms_of(fit: Fit) -> dict[str, list[int]]:
 
 
 def wald_test_terms(
-    results: Any, fit: Fit, skip_single: bool, extra: Sequence[Any], combine: Sequence[str], scalar: bool
-) -> Any:
+    results: LabelledResults,
+    fit: Fit,
+    skip_single: bool,
+    extra: Sequence[Any],
+    combine: Sequence[str],
+    scalar: bool,
+) -> contrast.WaldTestResults:
     identity, terms = np.eye(len(fit.names)), terms_of(fit)
     tested = [(name, identity[places]) for name, places in terms.items() if len(places) > skip_single]
     for part in combine:
@@ -131,7 +139,9 @@ def wald_test_terms(
     return contrast.WaldTestResults(None, "F" if results.use_t else "chi2", None, table=table)
 
 
-def t_test_pairwise(results: Any, fit: Fit, term: str, method: Any, alpha: float, labels: Names | None) -> Any:
+def t_test_pairwise(
+    results: LabelledResults, fit: Fit, term: str, method: str | Sequence[str], alpha: float, labels: Names | None
+) -> contrast.MultiCompResult:
     coding, terms = fit.design.coding, terms_of(fit)
     check_choice("term", term, terms)
     pieces = [piece for piece in coding.pieces if piece.term == term and piece.role != "outcome"]

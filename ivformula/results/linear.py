@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import special
 from statsmodels.regression.linear_model import PredictionResults
 
 from ivformula.algebra.linalg import complement
-from ivformula.algebra.rows import Array, times
+from ivformula.algebra.rows import Array, Block, times
 from ivformula.algebra.sums_of_squares import Totals, totals
 from ivformula.errors import OptionError, TooLargeError, UndefinedError, listing
 from ivformula.report.table import Number, fixed, probability
@@ -124,7 +124,7 @@ class LinearResults(CoefficientResults):
             raise AttributeError("An instrumental-variables fit has no log-likelihood.")
 
         def log_weights() -> float:
-            def visit(blocks: Any) -> float:
+            def visit(blocks: Iterator[Block]) -> float:
                 return sum(times(np.log(b.weights), b.counts).sum() for b in blocks if b.weights is not None)
 
             weighted = "weights" in self._fit.design.weight_names

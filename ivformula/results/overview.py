@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from ivformula.errors import Names, OptionError, as_names, counted, listing
 from ivformula.estimators.kclass import KClass
 from ivformula.report.table import Section, Table, fixed, probability, whole
 from ivformula.results.fit import Fit
+from ivformula.results.statsmodels_base import LabelledResults
 
 
 @dataclass
@@ -41,7 +41,13 @@ class Page:
         return cls(notes=[note for note in notes if note])
 
     def tables(
-        self, results: Any, fit: Fit, yname: str | None, xname: Names | None, title: str | None, alpha: float
+        self,
+        results: LabelledResults,
+        fit: Fit,
+        yname: str | None,
+        xname: Names | None,
+        title: str | None,
+        alpha: float,
     ) -> list[Table]:
         facts = [
             ("Dep. Variable:", yname or results.model.endog_names),
@@ -65,7 +71,7 @@ class Page:
         return [head, Table("l".ljust(len(header), "r"), [Section(rows)], [header]), *self.blocks]
 
 
-def coefficient_frame(results: Any, xname: Names | None, alpha: float) -> pd.DataFrame:
+def coefficient_frame(results: LabelledResults, xname: Names | None, alpha: float) -> pd.DataFrame:
     xname = None if xname is None else as_names(xname)
     if xname is not None and len(xname) != len(results.params):
         raise OptionError(f"xname has {counted(len(xname), 'name')} for {counted(len(results.params), 'coefficient')}.")

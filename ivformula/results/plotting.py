@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from ivformula.covariance.clustered import Clusters
 from ivformula.errors import OptionError, check_choice, check_count
 from ivformula.inference.reduced_form import ReducedForm
 from ivformula.inference.weak.methods import Test, chosen
@@ -17,6 +18,7 @@ from ivformula.report import drawings
 from ivformula.report.labels import Labeller, LabelMap
 from ivformula.report.names import parts_of
 from ivformula.results.fit import Fit
+from ivformula.results.statsmodels_base import LabelledResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +67,7 @@ def stage(
 
 
 def pvalues(
-    results: Any,
+    results: LabelledResults,
     fit: Fit,
     methods: Curve | Sequence[Curve] | None,
     alpha: float,
@@ -112,10 +114,10 @@ def pvalues(
 
 
 def influence(
-    results: Any,
+    results: LabelledResults,
     fit: Fit,
     param: str | None,
-    cluster: Any,
+    cluster: Clusters | None,
     labels: LabelMap | int | None,
     ax: Axes | None,
     names: PointNames = False,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,7 +84,7 @@ def _move_reference(main: Array, other: Array, main_sets: Array, other_sets: Arr
     main += reference[main_sets]
 
 
-def rows_of(fit: Fit, exog: Any, transform: bool) -> new_rows.NewRows:
+def rows_of(fit: Fit, exog: object, transform: bool) -> new_rows.NewRows:
     from_formula = transform and fit.design.given_exog is None
     return (new_rows.from_table if from_formula else new_rows.from_matrix)(fit.design, exog)
 

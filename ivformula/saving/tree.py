@@ -58,7 +58,7 @@ def _take_apart(value: Any) -> tuple[Any, ...] | None:
             return "object array", value.shape, *value.ravel().tolist()
         return "array", value.dtype.str, value.shape, value.tobytes()
     if sparse.issparse(value):
-        matrix = sparse.csr_matrix(value)
+        matrix = sparse.csr_matrix(value)  # type: ignore[call-overload]
         return "sparse", matrix.data, matrix.indices, matrix.indptr, matrix.shape
     return _take_pandas_apart(value)
 
@@ -162,7 +162,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "index": lambda values, name: pd.Index(_column(*values), name=name, tupleize_cols=False),
     "column": lambda values: _column(*values),
     "timestamp": lambda time, zone: (
-        pd.Timestamp(time) if zone is None else pd.Timestamp(time, tz="UTC").tz_convert(zone)
+        pd.Timestamp(time) if zone is None else pd.DatetimeIndex([time], tz="UTC").tz_convert(zone)[0]
     ),
     "timedelta": pd.Timedelta,
     "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=_frequency(frequency)),

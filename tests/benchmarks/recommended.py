@@ -67,16 +67,13 @@ def sets(replications=1_000, names=DESIGNS):
     return pd.DataFrame.from_dict(table, orient="index").rename_axis("Design")
 
 
-def with_cr2(draw):
-    return ivf.iv2sls(draw.formula, draw.data).fit("CR2", cluster=draw.fit.get("cluster"))
-
-
-def with_hc1(draw):
-    return ivf.iv2sls(draw.formula, draw.data).fit("HC1")
-
-
-def with_jackknife(draw):
-    return ivf.ivjive(draw.formula, draw.data).fit(**draw.fit, cov_kwds={"heterogeneous": True})
+def refitted(draw, results):
+    """The fit that the summary's notes ask for, or None."""
+    text, cluster = str(results.summary()), draw.fit.get("cluster")
+    if "use IVJIVE" in " ".join(text.split()):
+        return ivf.ivjive(draw.formula, draw.data).fit(**draw.fit, cov_kwds={"heterogeneous": True})
+    asked = [kind for kind in ("CR2", "HC1") if f"cov_type='{kind}'" in text]
+    return results.with_covariance(asked[0], cluster=cluster) if asked else None
 
 
 def classical(rng, **options):
@@ -84,34 +81,36 @@ def classical(rng, **options):
     return designs.Draw(draw.formula, draw.data, {"cov_type": "nonrobust"})
 
 
-# By name: the design, the word that marks its note, and the fit that the note asks for.
 NOTES = {
-    "10 unequal clusters": (DESIGNS["10 unequal clusters"][0], "CR2", with_cr2),
-    "50 unequal clusters": (DESIGNS["50 unequal clusters"][0], "CR2", with_cr2),
-    "a reform in 4 of 40 states": (DESIGNS["a reform in 4 of 40 states"][0], "CR2", with_cr2),
-    "1 skewed instrument": (designs.outliers, "CR2", with_cr2),
-    "classical errors, heteroskedastic data": (partial(classical, instruments=1, f=200), "'HC1'", with_hc1),
-    "classical errors, skewed instrument": (partial(designs.outliers, fit={"cov_type": "nonrobust"}), "CR2", with_cr2),
-    "80 judges, F of 3": (DESIGNS["80 judges, F of 3"][0], "IVJIVE", with_jackknife),
-    "80 judges, F of 15": (DESIGNS["80 judges, F of 15"][0], "IVJIVE", with_jackknife),
-    "judges in shifts": (designs.shifts, "IVJIVE", with_jackknife),
+    "classical errors, heteroskedastic data": partial(classical, instruments=1, f=200),
+    "classical errors, skewed instrument": partial(designs.outliers, fit={"cov_type": "nonrobust"}),
+    **{
+        name: DESIGNS[name][0]
+        for name in (
+            "10 unequal clusters",
+            "50 unequal clusters",
+            "a reform in 4 of 40 states",
+            "1 skewed instrument",
+            "80 judges, F of 3",
+            "80 judges, F of 15",
+            "judges in shifts",
+        )
+    },
 }
 
 
 def advice(replications=1_000, names=NOTES):
-    """Coverage of the printed interval, how often the note appears, and coverage for a reader who follows it."""
+    """Coverage of the printed interval, how often a note asks for another fit, and coverage after following it."""
     table = {}
     for name in names:
-        (design, word, refit), rng, draws = NOTES[name], np.random.default_rng(2025), []
+        rng, draws = np.random.default_rng(2025), []
         for _ in range(replications):
-            draw = design(rng)
+            draw = NOTES[name](rng)
             results = ivf.iv2sls(draw.formula, draw.data).fit(**draw.fit)
-            noted = word in str(results.summary())
-            fits = results, refit(draw) if noted else results
-            before, after = (not rejections(fit, "Wald", [draw.truth])[0] for fit in fits)
-            draws.append({"Printed": before, "Note appears": noted, "Followed": after})
-        frame = pd.DataFrame(draws)
-        table[name] = {"Note": word.strip("'"), **(100 * frame.mean())}
+            advised = refitted(draw, results)
+            before, after = (not rejections(fit, "Wald", [draw.truth])[0] for fit in (results, advised or results))
+            draws.append({"Printed": before, "Note appears": advised is not None, "Followed": after})
+        table[name] = 100 * pd.DataFrame(draws).mean()
     return pd.DataFrame.from_dict(table, orient="index").rename_axis("Design")
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.benchmarks import simulations, speed, workloads
+from tests.benchmarks import recommended, simulations, speed, workloads
 from tests.samples import close, quietly
 
 
@@ -11,6 +11,26 @@ def test_robust_sets_cover_where_wald_fails():
     close(table[["AR", "K", "CLR"]].mean(), [95] * 3, 0, 2)
     assert table["tF"].mean() > 92.5
     assert table["Wald"].xs(0, level="Concentration").max() < 60
+
+
+def test_the_recommended_set_covers_where_the_others_fail():
+    names = [
+        "50 unequal clusters, 5 instruments",
+        "3 skewed instruments",
+        "judges in shifts",
+        "4 lotteries, unequal effects",
+    ]
+    table = recommended.sets(replications=60, names=names)
+    assert table["auto"].min() >= 87 and table["auto"].mean() >= 92
+    assert table["AR"].mean() < 60 and table["Wald"].mean() < 80
+    assert table["auto power"].min() > 30
+
+
+def test_a_reader_who_follows_the_notes_is_safe():
+    names = ["classical errors, skewed instrument", "10 unequal clusters", "80 judges, F of 15"]
+    with quietly():
+        table = recommended.advice(replications=50, names=names)
+    assert table["Printed"].mean() < 72 and table["Followed"].mean() >= 89
 
 
 def test_the_bootstrap_holds_its_size():

@@ -78,10 +78,10 @@ class Partitions:
     def has_column(self, name: str) -> bool:
         return name in Frame.of(schema_of(self.data)).keys
 
-    def is_values(self, given: Sequence[Any]) -> bool:
+    def is_values(self, given: Sequence[object]) -> bool:
         return not all(isinstance(name, str) for name in given)
 
-    def groupings(self, sets: Sequence[Sequence[tuple[str, Any]]]) -> list[Labels]:
+    def groupings(self, sets: Sequence[Sequence[tuple[str, object]]]) -> list[Labels]:
         """Find the levels of each set of columns, in one pass."""
         frame, reader = Frame.of(schema_of(self.data)), self.reader
         for _, given in (pair for variables in sets for pair in variables):
@@ -122,7 +122,7 @@ class Partitions:
                 np.maximum.at(end, recode(effects[0], effect.levels), signed)
             return ends
 
-        ends = self.reduce(visit, np.maximum, groups.columns)
+        ends = self.reduce(visit, lambda left, right: np.maximum(left, right), groups.columns)
         return _changed() if ends is None else not ends.sum(axis=0).any()
 
 
