@@ -3,7 +3,7 @@
 import numpy as np
 
 from ivformula.algebra.columns import Combination
-from ivformula.algebra.rows import Array, Block, MemoryRows, Variables, times
+from ivformula.algebra.rows import Array, Block, MemoryRows, Variables, precomputed, times
 from ivformula.algebra.system import System
 
 # A row whose leverage is within this of one is fitted exactly.
@@ -32,6 +32,13 @@ def row_leverage(system: System, leading: int) -> Array:
         leverage = leverage_of(system, system.orthonormal(slice(leading)))
         system.leverages[leading] = system.memory("Leverage by row").gather(leverage)
     return system.leverages[leading]
+
+
+def leading_leverage(system: System, leading: int) -> Variables:
+    """The same by block, wherever the rows are."""
+    if isinstance(system.columns.rows, MemoryRows):
+        return precomputed(row_leverage(system, leading))
+    return leverage_of(system, system.orthonormal(slice(leading)))
 
 
 def _squares(values: Array) -> Array:

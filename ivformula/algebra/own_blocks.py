@@ -16,8 +16,8 @@ from scipy.linalg import qr
 
 from ivformula.algebra import linalg
 from ivformula.algebra.cluster_batches import batches
-from ivformula.algebra.leverage import EXACT_FIT, row_leverage
-from ivformula.algebra.rows import Array, Labels, MemoryRows, times
+from ivformula.algebra.leverage import EXACT_FIT, leading_leverage
+from ivformula.algebra.rows import Array, Block, Labels, Variables, held, precomputed, total
 from ivformula.algebra.stacked_blocks import PURPOSE, Projections
 from ivformula.algebra.system import System
 from ivformula.progress import tracked
@@ -40,23 +40,17 @@ Work = Callable[[OwnBlocks, Array], Array]
 
 
 def within_units(
-    system: System, clusters: Labels | None, values: Array, work: Work, *, instruments_only: bool = False
-) -> tuple[Array, sparse.csr_matrix]:
+    system: System, clusters: Labels | None, variables: Variables, work: Work, *, instruments_only: bool = False
+) -> tuple[Variables, sparse.csr_matrix]:
     """Apply `work` to each unit's part of some variables. With `instruments_only`, I - H stands for M.
 
     Also returns the lone instruments, one to a row: variables that are zero outside one unit and that the
     instruments, but not the controls alone, fit exactly. They have unit length, and are scaled by the root mass.
     """
-    rows = system.memory(PURPOSE)
     if clusters is None:
-        leverage = row_leverage(system, system.n_exogenous)
-        share = leverage - row_leverage(system, system.n_controls)
-        room = np.where(rows.mass > 0, 1 - (share if instruments_only else leverage), np.inf)
-        exact = room < EXACT_FIT
-        lone = np.flatnonzero(exact & (share > EXACT_FIT))
-        result = work(_Diagonal(share, np.where(exact, np.inf, room)), values)
-        return result, _scattered(np.ones((len(lone), 1)), lone[:, None], rows.size)
-
+        return _within_rows(system, variables, work, instruments_only)
+    rows = system.memory(PURPOSE)
+    values = rows.gather(variables)
     projections, root_mass = Projections(system, clusters, instruments_only), np.sqrt(rows.mass)
     pieces, places, lone_parts = [], [], []
     every = list(batches(clusters, projections.width))
@@ -70,16 +64,27 @@ def within_units(
             lone_parts.append(_scattered(blocks.lone, positions[blocks.lone_units], rows.size))
     result = np.empty((len(pieces[0]), rows.size))
     result[:, np.concatenate(places)] = np.concatenate(pieces, axis=1)
-    return result, sparse.csr_matrix(sparse.vstack(lone_parts) if lone_parts else (0, rows.size))
+    return precomputed(result), sparse.csr_matrix(sparse.vstack(lone_parts) if lone_parts else (0, rows.size))
 
 
-def unit_products(rows: MemoryRows, clusters: Labels | None, values: Array) -> Array:
-    """The cross-products of some variables' weighted sums by unit."""
-    values = times(values, rows.weights)
-    if clusters is None:
-        return times(values, rows.counts) @ values.T
-    sums = np.array([np.bincount(clusters.row_codes, variable) for variable in times(values, rows.counts)])
-    return sums @ sums.T
+def _within_rows(
+    system: System, variables: Variables, work: Work, instruments_only: bool
+) -> tuple[Variables, sparse.csr_matrix]:
+    rows = system.columns.rows
+    whole, controls = (leading_leverage(system, count) for count in (system.n_exogenous, system.n_controls))
+
+    def diagonal(block: Block) -> tuple[_Diagonal, Array]:
+        leverage = whole(block).ravel()
+        share = leverage - controls(block).ravel()
+        room = np.where(block.mass > 0, 1 - (share if instruments_only else leverage), np.inf)
+        exact = room < EXACT_FIT
+        return _Diagonal(share, np.where(exact, np.inf, room)), exact & (share > EXACT_FIT)
+
+    lone = sparse.csr_matrix((0, 0))
+    if total(rows, lambda block: diagonal(block)[1].sum()):
+        is_lone = system.memory("Setting aside an instrument that one row has").gather(lambda b: diagonal(b)[1])
+        lone = _scattered(np.ones((is_lone.sum(), 1)), np.flatnonzero(is_lone)[:, None], len(is_lone))
+    return held(rows, lambda block: work(diagonal(block)[0], variables(block))), lone
 
 
 def without_lone(system: System, lone: sparse.csr_matrix) -> System:

@@ -256,6 +256,16 @@ def precomputed(values: Array) -> Variables:
     return lambda block: np.atleast_2d(values)[:, block.rows]
 
 
+def held(rows: Rows, variables: Variables) -> Variables:
+    """Variables that will be read in several passes: computed once, where the rows are in memory."""
+    return precomputed(rows.gather(variables)) if isinstance(rows, MemoryRows) else variables
+
+
+def total(rows: Rows, part: Callable[[Block], Array]) -> Array:
+    """The sum of something over all blocks."""
+    return np.asarray(rows.scan(lambda blocks: sum(map(part, blocks))))
+
+
 def add_each(left: Sequence[Any], right: Sequence[Any]) -> list[Any]:
     """Merge scans that return several sums."""
     return [a + b for a, b in zip(left, right, strict=True)]
@@ -263,8 +273,8 @@ def add_each(left: Sequence[Any], right: Sequence[Any]) -> list[Any]:
 
 def add_by_group(totals: Array, codes: Array, values: Array) -> None:
     """Add each variable to its row of `totals`, at a cost that does not grow with the number of groups."""
-    for total, variable in zip(totals, values, strict=True):
-        np.add.at(total, codes, variable)
+    for sums, variable in zip(totals, values, strict=True):
+        np.add.at(sums, codes, variable)
 
 
 def indicators(codes: Array, count: int, values: Array | None = None) -> sparse.csr_matrix:

@@ -13,10 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ivformula.algebra import linalg
+from ivformula.algebra import linalg, thin
 from ivformula.algebra.columns import Columns, Combination
 from ivformula.algebra.factor import Rounding, factorise
-from ivformula.algebra.rows import Array, MemoryRows, Variables, precomputed
+from ivformula.algebra.rows import Array, Block, MemoryRows, Variables, precomputed, total
 from ivformula.errors import UndefinedError
 
 
@@ -175,28 +175,37 @@ class System:
         """Some columns as they were given, neither shifted nor swept, one to a row."""
         rows, stored = self.memory(purpose).verified(), self.stored[columns]
         linalg.check_memory(len(stored) * rows.size, purpose, "Use fewer columns.")
-        values, thin = np.empty((len(stored), rows.size)), stored >= len(rows.dense)
-        for i in np.flatnonzero(~thin):
+        values, is_sparse = np.empty((len(stored), rows.size)), stored >= len(rows.dense)
+        for i in np.flatnonzero(~is_sparse):
             values[i] = rows.dense[stored[i]]
-        if thin.any():
-            values[thin] = rows.sparse[:, stored[thin] - len(rows.dense)].T.toarray()
+        if is_sparse.any():
+            values[is_sparse] = rows.sparse[:, stored[is_sparse] - len(rows.dense)].T.toarray()
         return values
 
-    def project(self, values: Array, leading: int, purpose: str) -> Array:
-        """The projection of variables, one to a row, on the effects and the `leading` columns."""
-        rows = self.memory(purpose)
-        weighted, offsets = values * rows.mass, None
-        dense = self.columns.swept_dense()
-        products = sum(dense(block) @ weighted[:, block.rows].T for block in rows.blocks())
+    def projection(self, variables: Variables, count: int, leading: int) -> Combination:
+        """The projection of `count` variables on the effects and the `leading` columns."""
+        rows, dense, offsets = self.columns.rows, self.columns.swept_dense(), None
+
+        def weighted(block: Block) -> Array:
+            return block.weigh(variables(block))
+
+        def against_columns(block: Block) -> Array:
+            values = weighted(block)
+            products = linalg.thin_product(values, dense(block).T).T
+            return products if block.sparse is None else np.vstack([products, thin.against(block.sparse, values)])
+
+        products = total(rows, against_columns)
         if rows.effects:
-            offsets = self.columns.effects_of(precomputed(weighted), len(values))
-        if rows.n_sparse:
-            swept = 0 if offsets is None else self.columns.sparse_sums[0].T @ offsets
-            products = np.vstack([products, rows.sparse.T @ weighted.T - swept])
-        products = np.asarray(products)[self.stored]
-        products = products if self.mix is None else self.mix.T @ products
+            offsets = self.columns.effects_of(weighted, count)
+            if rows.n_sparse:
+                products[len(rows.shift) :] -= self.columns.sparse_sums[0].T @ offsets
+        products = products[self.stored] if self.mix is None else self.mix.T @ products[self.stored]
         coordinates = linalg.solve_upper(self.r[:leading, :leading], products[:leading], transposed=True)
-        return self.values(self.span(coordinates), purpose, offsets)
+        return self.variables(self.span(coordinates), offsets)
+
+    def project(self, values: Array, leading: int, purpose: str) -> Array:
+        """The same for variables on all rows, one to a row."""
+        return self.memory(purpose).gather(self.projection(precomputed(values), len(values), leading))
 
     def regression(self, regressors: Sequence[int] | Array, outcome: int) -> System:
         """The OLS system of one column on others, without a pass over the data."""

@@ -33,6 +33,11 @@ class Scores:
     inflation: Inflation | None = None
     mean: Array | None = None
 
+    @classmethod
+    def whole(cls, variables: Variables, count: int) -> Scores:
+        """Scores that are no product of two parts."""
+        return cls(variables, lambda block: np.ones((1, block.size)), count)
+
     def __len__(self) -> int:
         return self.n_basis * self.n_residuals
 

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from ivformula.algebra.own_blocks import OwnBlocks, within_units, without_lone
-from ivformula.algebra.rows import Array, Labels
+from ivformula.algebra.rows import Array, Block, Labels, Variables, held, precomputed, total
 from ivformula.algebra.stacked_blocks import PURPOSE
-from ivformula.algebra.system import System
+from ivformula.algebra.system import System, stacked
 from ivformula.errors import IdentificationError, UndefinedError
 
 Method = Literal["ujive-partial", "ujive", "jive1", "ijive"]
@@ -24,16 +24,16 @@ Method = Literal["ujive-partial", "ujive", "jive1", "ijive"]
 
 @dataclass(frozen=True, eq=False)
 class Jackknife:
-    """Variables on all rows, one to a row: Gx, Mx, and the `columns` [x, y] as the instruments meet them.
+    """Gx, Mx, and the `columns` [x, y] as the instruments meet them.
 
     `returned` is D' times those columns, if it was asked for.
     """
 
     system: System
-    instruments: Array
-    unexplained: Array
-    columns: Array
-    returned: Array
+    instruments: Variables
+    unexplained: Variables
+    columns: Variables
+    returned: Variables
 
     @classmethod
     def of(
@@ -46,13 +46,14 @@ class Jackknife:
         sets_aside: bool = False,
     ) -> Jackknife:
         """An instrument that only one unit has is an error, unless `sets_aside` makes it a control."""
-        k, m, xy = system.n_controls, system.n_endogenous, system.unit(system.xy)
-        combinations = np.hstack([system.net_of(system.n_exogenous, xy[:, :m]), system.net_of(k, xy)])
-        values = system.values(combinations, PURPOSE)
-        unexplained, fitted = values[:m], values[m:-1] - values[:m]
+        rows, k, m, xy = system.columns.rows, system.n_controls, system.n_endogenous, system.unit(system.xy)
+        net = held(
+            rows, system.variables(np.hstack([system.net_of(system.n_exogenous, xy[:, :m]), system.net_of(k, xy)]))
+        )
+        unexplained, columns = _part(net, slice(m)), _part(net, slice(m, None))
         if method == "ujive":
             # This instrument is not orthogonal to the controls, and by definition meets the columns as given.
-            values[m:] = system.observed(system.xy, PURPOSE)
+            columns = precomputed(system.observed(system.xy, PURPOSE))
 
         def own_shares(blocks: OwnBlocks, part: Array) -> Array:
             if method in ("jive1", "ijive"):
@@ -60,21 +61,26 @@ class Jackknife:
             own = blocks.explained(blocks.inflated(part[:m]))
             return np.concatenate([own, blocks.inflated(blocks.explained(part[m:]))]) if with_scores else own
 
-        given = values if with_scores else unexplained
+        given = stacked(unexplained, columns) if with_scores else unexplained
         shares, lone = within_units(system, clusters, given, own_shares, instruments_only=method == "ijive")
         if lone.shape[0]:
             if not sets_aside or (smaller := without_lone(system, lone)).n_instruments < m:
                 raise _lone_instrument(lone, clusters)
             return cls.of(smaller, clusters, method, with_scores=with_scores)
-        instruments = fitted - shares[:m]
-        if method != "ujive":
-            instruments += system.project(shares[:m], k, PURPOSE)
-        return cls(system, instruments, unexplained, values[m:], shares[m:])
+        own = _part(shares, slice(m))
+        fitted_own = None if method == "ujive" else system.projection(own, m, k)
+
+        def instruments(block: Block) -> Array:
+            values = net(block)
+            return values[m:-1] - values[:m] - own(block) + (0 if fitted_own is None else fitted_own(block))
+
+        return cls(system, held(rows, instruments), unexplained, columns, _part(shares, slice(m, None)))
 
     @cached_property
     def products(self) -> Array:
         """The instruments' moments with the columns."""
-        return (self.instruments * self.system.memory(PURPOSE).mass) @ self.columns.T
+        instruments, columns = self.instruments, self.columns
+        return total(self.system.columns.rows, lambda block: block.weigh(instruments(block)) @ columns(block).T)
 
     @property
     def slopes(self) -> Array:
@@ -84,20 +90,29 @@ class Jackknife:
         except np.linalg.LinAlgError:
             raise IdentificationError("The jackknife instruments do not predict the regressors.") from None
 
-    def scores(self, directions: Array) -> Array:
-        """Gx M_W u + G'u Mx for u = [x, y] times each direction, indexed by direction, regressor and row.
+    def scores(self, directions: Array) -> Variables:
+        """Gx M_W u + G'u Mx for u = [x, y] times each direction; the direction varies slower than the regressor.
 
         The second term is the row's part in the other rows' instruments (Evdokimov and Kolesar 2018).
         """
-        system = self.system
+        system, instruments, unexplained, returned = self.system, self.instruments, self.unexplained, self.returned
         u = system.unit(system.xy) @ directions
         net = system.net_of(system.n_controls, u)
-        errors, explained = np.split(
-            system.values(np.hstack([net, net - system.net_of(system.n_exogenous, u)]), PURPOSE), 2
-        )
-        returned = directions.T @ self.returned
-        explained += system.project(returned, system.n_exogenous, PURPOSE) - returned
-        return errors[:, None] * self.instruments + explained[:, None] * self.unexplained
+        parts = system.variables(np.hstack([net, net - system.net_of(system.n_exogenous, u)]))
+        fitted = system.projection(lambda block: directions.T @ returned(block), u.shape[1], system.n_exogenous)
+
+        def scores(block: Block) -> Array:
+            errors, explained = np.split(parts(block), 2)
+            explained += fitted(block) - directions.T @ returned(block)
+            return (errors[:, None] * instruments(block) + explained[:, None] * unexplained(block)).reshape(
+                -1, block.size
+            )
+
+        return scores
+
+
+def _part(variables: Variables, which: slice) -> Variables:
+    return lambda block: variables(block)[which]
 
 
 def _lone_instrument(lone: sparse.csr_matrix, clusters: Labels | None) -> UndefinedError:

@@ -74,8 +74,9 @@ def jive(system: System, spec: CovSpec, method: Method) -> Estimate:
     rows, k = system.memory(_PURPOSE), system.n_controls
     found = Jackknife.of(system, spec.clusters, method, with_scores=spec.heterogeneous)
     coefficients, products = jive_coefficients(found), found.products[:, :-1]
-    root = linalg.triangle((found.instruments * np.sqrt(rows.mass)).T)
-    instruments = linalg.solve_upper(root, found.instruments, transposed=True)
+    constructed = rows.gather(found.instruments)
+    root = linalg.triangle((constructed * np.sqrt(rows.mass)).T)
+    instruments = linalg.solve_upper(root, constructed, transposed=True)
     controls = system.variables(system.orthonormal(system.w))
     basis = stacked(controls, precomputed(instruments))
     jacobian = np.zeros((system.n_regressors,) * 2)
@@ -89,9 +90,9 @@ def jive(system: System, spec: CovSpec, method: Method) -> Estimate:
         variance = squares * np.sum((system.r @ residual) ** 2) / system.nobs
         meat = Meat(variance, variance)
     elif spec.heterogeneous:
-        own = linalg.solve_upper(root, found.scores(residual[system.xy, None])[0], transposed=True)
+        own = linalg.solve_upper(root, rows.gather(found.scores(residual[system.xy, None])), transposed=True)
         whole = stacked(lambda block: controls(block) * errors(block), precomputed(own))
-        meat = spec.score_covariance(system.columns, Scores(whole, precomputed(np.ones(rows.size)), len(jacobian)))
+        meat = spec.score_covariance(system.columns, Scores.whole(whole, len(jacobian)))
     else:
         scores = Scores(basis, errors, system.n_regressors, 1, spec.inflation(system, SecondStage.of(system).basis))
         meat = spec.score_covariance(system.columns, scores)
@@ -105,7 +106,7 @@ def jive(system: System, spec: CovSpec, method: Method) -> Estimate:
     covariance = sandwich(loading, meat, spec, factor)
     if method == "ujive":
         # The instruments' moments with the partialled residual would be zero if origins did not matter.
-        moments = (found.instruments * rows.mass) @ rows.gather(errors)[0]
+        moments = (constructed * rows.mass) @ rows.gather(errors)[0]
         if np.any(np.linalg.solve(products, moments) ** 2 > np.diag(covariance.matrix)[k:] / 4):
             warn(_ORIGIN_MATTERS)
             covariance = replace(covariance, note=f"{covariance.note or ''} {_ORIGIN_MATTERS}".strip())

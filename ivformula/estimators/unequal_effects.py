@@ -25,4 +25,4 @@ def unequal_effects_meat(stage: SecondStage, spec: CovSpec, residual: Array) -> 
         total[k:] += values[size:-2] * values[-1]
         return total
 
-    return spec.score_covariance(system.columns, Scores(scores, lambda block: np.ones((1, block.size)), size))
+    return spec.score_covariance(system.columns, Scores.whole(scores, size))

@@ -1,14 +1,13 @@
 """Tests that the instruments are uncorrelated with the error."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Literal, get_args
 
 import numpy as np
 
 from ivformula.algebra import linalg
-from ivformula.algebra.own_blocks import OwnBlocks, unit_products, within_units
-from ivformula.algebra.rows import Array, precomputed
+from ivformula.algebra.own_blocks import OwnBlocks, within_units
+from ivformula.algebra.rows import Array, total
 from ivformula.covariance.scores import Scores
 from ivformula.errors import UndefinedError, check_choice, counted, listing
 from ivformula.estimators.jackknife_instrument import Jackknife
@@ -83,29 +82,30 @@ def _jackknife_test(form: ReducedForm) -> HypothesisTest:
             "The jackknife test leaves out rows or one-way clusters, and under this fit's covariance neither are "
             "independent. Cluster by one variable, or use method='hansen'."
         )
-    system, clusters = form.by_unit
-    rows = system.memory("The jackknife test")
+    system, spec = form.by_unit
+    rows, clusters = system.columns.rows, spec.clusters
     found = Jackknife.of(system, clusters, "ujive-partial", sets_aside=True)
     system, size = found.system, found.system.n_instruments
     if size == form.n_endogenous:
         raise UndefinedError("But for instruments that only one row or cluster has, the model is just-identified.")
     residual = system.net_of(system.n_controls, system.unit(system.xy) @ np.append(-found.slopes, 1))
     residual /= np.linalg.norm(system.r @ residual)
-    values = system.values(np.column_stack([residual, system.net_of(system.n_exogenous, residual)]), "The test")
+    errors = system.variables(np.column_stack([residual, system.net_of(system.n_exogenous, residual)]))
 
     def work(blocks: OwnBlocks, part: Array) -> Array:
         return np.concatenate([blocks.inflated(part), blocks.explained(part[:1])])
 
-    (inflated, predicted, own), _ = within_units(system, clusters, values, work)
-    excess = np.sum((system.r[system.z] @ residual) ** 2) - rows.mass @ (own * predicted)
+    # The inflated residual, the inflated part of it that the instruments miss, and H_gg times the residual.
+    parts, _ = within_units(system, clusters, errors, work)
+    excess = np.sum((system.r[system.z] @ residual) ** 2) - total(rows, lambda b: parts(b)[1:].prod(axis=0) @ b.mass)
     instruments = system.variables(system.orthonormal(system.z))
-    spec = replace(form.spec.plain(), groupings=() if clusters is None else (clusters,))
     left, right = (
-        spec.score_covariance(system.columns, Scores(instruments, precomputed(errors), size)).plain
-        for errors in (inflated, values[0])
+        spec.score_covariance(system.columns, Scores(instruments, each, size)).plain
+        for each in (lambda block: parts(block)[:1], system.variables(residual))
     )
+    own = Scores.whole(lambda block: parts(block)[::2].prod(axis=0, keepdims=True), 1)
     all_pairs = np.vdot(left, right)
-    variance = all_pairs - unit_products(rows, clusters, (inflated * own)[None]).item()
+    variance = all_pairs - spec.score_covariance(system.columns, own).plain.item()
     if not variance > 1e-10 * all_pairs + 1e-20 * size / system.nobs**2:
         raise UndefinedError("No two rows or clusters share an instrument's moment, so the test has no variance.")
     statistic = max(size + excess / np.sqrt(variance / size), 0)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from ivformula.algebra import linalg
 from ivformula.algebra.condensed import condensed
-from ivformula.algebra.rows import Array, Labels
+from ivformula.algebra.rows import Array
 from ivformula.algebra.second_stage import fits_exactly
 from ivformula.algebra.system import System
 from ivformula.covariance import vanishing
@@ -95,10 +96,13 @@ class ReducedForm:
         return effective_units(self.system, self.spec, self.system.orthonormal(self.system.z) @ directions)
 
     @cached_property
-    def by_unit(self) -> tuple[System, Labels | None]:
-        """The system that the jackknife tests work on, and its clusters."""
-        clusters = self.spec.clusters
-        return (self.system, None) if clusters is None else condensed(self.system, clusters, self.spec.nested)
+    def by_unit(self) -> tuple[System, CovSpec]:
+        """The system that the jackknife tests work on, and the plain covariance of its rows or clusters."""
+        spec = self.spec.plain()
+        if spec.clusters is None:
+            return self.system, spec
+        system, clusters = condensed(self.system, spec.clusters, spec.nested)
+        return system, replace(spec, groupings=(clusters,))
 
     def remembered(self, key: str, compute: Callable[[], T]) -> T:
         """Something that is found from this reduced form once."""

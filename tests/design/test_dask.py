@@ -140,10 +140,14 @@ def test_other_covariances_and_terms(df, formula, rows, options):
     pd.testing.assert_frame_equal(found.tidy(), expected.tidy())
 
 
-@pytest.mark.parametrize("effect", ["g", "t"])
-def test_the_clustered_jackknife_tests(df, effect):
-    formula = f"y ~ w1 | {effect} | x ~ C(b) + z1"
-    found, expected = (ivf.iv2sls(formula, data, weights="wt").fit(cluster="g") for data in (dd.from_pandas(df, 3), df))
+@pytest.mark.parametrize("effect", ["g", "t", "0"])
+@pytest.mark.parametrize("by", ["g", None])
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_the_jackknife_tests(request, df, effect, by, is_sparse):
+    if is_sparse:
+        request.getfixturevalue("always_sparse")
+    formula, tables = f"y ~ w1 | {effect} | x ~ C(b) + z1", (dd.from_pandas(df, 3), df)
+    found, expected = (ivf.iv2sls(formula, data, weights="wt", freq_weights="fw").fit(cluster=by) for data in tables)
     close(found.weak_iv_conf_set("jackknife").intervals, expected.weak_iv_conf_set("jackknife").intervals, 1e-7)
     close(found.overid_test("jackknife").statistic, expected.overid_test("jackknife").statistic, 1e-7)
 
@@ -213,8 +217,7 @@ def test_what_is_not_covered_is_refused_by_name(df):
         (lambda: plain.fit().rotemberg_weights(np.eye(len(df), 9), np.ones(9)), "rotemberg_weights"),
         (lambda: ivf.iv2sls("y ~ l(w1, 1)", data, panel=("g", "t")), "Lags"),
         (lambda: ivf.ControlFunction.from_formula(ONE, data), "ControlFunction"),
-        (lambda: model.fit().weak_iv_test(0, "jackknife"), "jackknife"),
-        (lambda: model.fit().overid_test("jackknife"), "jackknife"),
+        (lambda: ivf.iv2sls("y ~ w1 | x ~ C(judge)", data).fit().weak_iv_test(0, "jackknife"), "one row has"),
         (lambda: results.fittedvalues, "fittedvalues"),
         (lambda: model.fit(cluster=df.g), "names"),
         (lambda: model.fit(cluster="gappy"), "gappy is missing"),

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ivformula.algebra.own_blocks import unit_products
-from ivformula.algebra.rows import Array
+from ivformula.algebra.rows import Array, total
+from ivformula.covariance.scores import Scores
 from ivformula.errors import UndefinedError
 from ivformula.estimators.jackknife_instrument import Jackknife
 from ivformula.inference.hypothesis import HypothesisTest, chi2_test
@@ -62,15 +62,15 @@ def _compute(form: ReducedForm) -> JackknifeScore:
             "are independent. Cluster by one variable, or use method='ar'."
         )
     form.check_errors()
-    system, clusters = form.by_unit
-    rows, directions = system.memory("The jackknife score test"), form.columns[form.system.xy]
-    found = Jackknife.of(system, clusters, "ujive-partial", with_scores=True, sets_aside=True)
-    variance = unit_products(rows, clusters, found.scores(directions)[:, 0])
+    (system, spec), directions = form.by_unit, form.columns[form.system.xy]
+    found = Jackknife.of(system, clusters := spec.clusters, "ujive-partial", with_scores=True, sets_aside=True)
+    variance = spec.score_covariance(system.columns, Scores.whole(found.scores(directions), 2)).plain
 
     # The columns have unit length, so rounding is measured against the instrument's.
-    instrument = found.instruments[0] / form.scale[0]
+    instrument = found.instruments
+    square = total(system.columns.rows, lambda block: instrument(block)[0] ** 2 @ block.mass) / form.scale[0] ** 2
     variance /= form.scale[0] ** 2
-    if np.linalg.eigvalsh(variance)[0] * system.nobs < 1e-12 * max(rows.mass @ instrument**2, 1e-10):
+    if np.linalg.eigvalsh(variance)[0] * system.nobs < 1e-12 * max(square, 1e-10):
         units = "row" if clusters is None else f"cluster of {clusters.name}"
         raise UndefinedError(
             f"The jackknife's scores cancel in every {units}, so they have no variance to test with. The "
