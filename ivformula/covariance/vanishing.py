@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ivformula.algebra import linalg
-from ivformula.algebra.rows import Array, Labels
+from ivformula.algebra.rows import Array, Block, Labels
 from ivformula.algebra.second_stage import SecondStage
 from ivformula.algebra.system import System
 from ivformula.covariance.base import CovSpec
 from ivformula.covariance.clustered import Clustered
 from ivformula.covariance.sandwich import Covariance
-from ivformula.errors import warn
+from ivformula.errors import UndefinedError, warn
 
 # A robust variance below this share of the classical one is rounding error.
 ROUNDING = 1e-13
@@ -42,8 +42,17 @@ def vanishes(system: System, spec: CovSpec, hat: Array, directions: Array, share
     """
     if share < ROUNDING:
         return True
-    if share > _SUSPECT or not spec.is_clustered or spec.refits:
-        return False
+    return share <= _SUSPECT and spec.is_clustered and not spec.refits and _are_blind(system, spec, hat, directions)
+
+
+def check_moments(system: System, spec: CovSpec) -> None:
+    """Refuse to weigh moments that each lie in one cluster: their covariance would be their own squares."""
+    are_few = spec.is_clustered and min(spec.n_groups) <= 2 * system.n_exogenous
+    if are_few and _are_blind(system, spec, system.orthonormal(slice(None)), system.orthonormal(system.z)):
+        raise UndefinedError(f"The instruments' moments have no variance to be weighed by. {reason(spec)}")
+
+
+def _are_blind(system: System, spec: CovSpec, hat: Array, directions: Array) -> bool:
     typical = directions @ np.random.default_rng(0).choice([-1.0, 1.0], directions.shape[1])
     typical /= np.linalg.norm(system.r @ typical)
     return any(_fitted_share(system, way, hat, typical) > 1 - _BLIND for way in spec.groupings[: len(spec.names)])
@@ -63,21 +72,53 @@ def _fitted_share(system: System, clusters: Labels, hat: Array, direction: Array
     return float(share)
 
 
+def _marks_clusters(system: System, spec: CovSpec, place: int) -> bool:
+    """Whether a regressor is constant within the clusters, as their dummies are, and they are more than two."""
+    column = replace(system.variables(system.unit(np.array([place]))), effects=[])
+    ways = [way for way in spec.groupings[: len(spec.names)] if len(way) > 2]
+
+    def visit(blocks: Iterator[Block]) -> Array:
+        # By cluster, the highest value and the highest of the negatives.
+        ends = np.full((len(ways), 2, max(spec.n_groups)), -np.inf)
+        for block in blocks:
+            for (high, low), codes in zip(ends, block.groups, strict=True):
+                np.maximum.at(high, codes, values := column(block)[0])
+                np.maximum.at(low, codes, -values)
+        return ends
+
+    return bool(np.all(system.columns.rows.scan(visit, np.maximum, groups=ways).sum(axis=1) <= 0, axis=1).any())
+
+
+@dataclass(frozen=True)
+class Watched:
+    """Coefficients that need several clusters behind them: `sets` of them, and `singles` unless they mark clusters."""
+
+    sets: Sequence[Sequence[int]] = ()
+    singles: Sequence[int] = ()
+
+
 def without_vanishing(
-    covariance: Covariance, system: System, spec: CovSpec, error_variance: float, watched: Sequence[Array]
+    covariance: Covariance, system: System, spec: CovSpec, error_variance: float, watched: Watched
 ) -> Covariance:
-    """Mark the variances that are rounding error, and those of any `watched` set of coefficients that vanishes."""
+    """Mark the variances that are rounding error, and the `watched` ones that vanish."""
     covariance = replace(covariance, floor=ROUNDING * error_variance)
     classical = error_variance * np.einsum("ij,ij->i", covariance.loading, covariance.loading)
     shares = covariance.matrix.diagonal() / classical
     unseen = shares < ROUNDING
-    for places in watched:
-        if (share := shares[places].mean()) <= _SUSPECT:
-            stage = SecondStage.of(system)
-            loadings = stage.loading[places].T
-            unseen[places] |= vanishes(
-                system, spec, stage.basis, stage.basis @ loadings / linalg.norms(loadings), share
-            )
+
+    def vanish(places: list[int]) -> bool:
+        stage = SecondStage.of(system)
+        loadings = stage.loading[places].T
+        directions = stage.basis @ loadings / linalg.norms(loadings)
+        return vanishes(system, spec, stage.basis, directions, shares[places].mean())
+
+    if spec.is_clustered:
+        for places in map(list, (*([x] for x in range(system.n_controls, system.n_regressors)), *watched.sets)):
+            unseen[places] |= shares[places].mean() <= _SUSPECT and vanish(places)
+        for place in watched.singles:
+            unseen[place] |= shares[place] <= _SUSPECT and not _marks_clusters(system, spec, place) and vanish([place])
+    # A control function's added terms are differences from the endogenous coefficients.
+    unseen[system.n_regressors :] |= unseen[system.n_controls : system.n_regressors].any()
     if not unseen.any():
         return covariance
     note = f"{'No coefficient has a' if unseen.all() else 'Some coefficients have no'} standard error. {reason(spec)}"

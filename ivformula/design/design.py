@@ -16,6 +16,8 @@ from ivformula.design.effects import Effect
 from ivformula.design.matrix import Coding
 from ivformula.errors import UndefinedError
 
+_MOST_SINGLE_TERMS = 12
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -75,6 +77,12 @@ class Design:
         for place, column in enumerate(self.system.stored[columns]):
             terms.setdefault(term_of[column] if self.formula else self.names[column], []).append(place)
         return terms
+
+    @property
+    def single_terms(self) -> list[int]:
+        """Where the first few terms of one column stand among the regressors: in OLS, those likely to matter."""
+        single = [places[0] for places in self.terms(self.system.regressors).values() if len(places) == 1]
+        return [place for place in single if place >= self.system.intercept][:_MOST_SINGLE_TERMS]
 
     @property
     def rows(self) -> Any:

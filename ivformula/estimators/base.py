@@ -12,7 +12,7 @@ from ivformula.algebra.second_stage import fits_exactly
 from ivformula.algebra.system import System
 from ivformula.covariance.base import CovSpec
 from ivformula.covariance.sandwich import Covariance
-from ivformula.covariance.vanishing import without_vanishing
+from ivformula.covariance.vanishing import Watched, without_vanishing
 from ivformula.errors import OptionError
 from ivformula.estimators.leave_out import BatchChanges, cluster_jackknife, leave_out_changes
 
@@ -67,8 +67,8 @@ class Estimator:
         """Whether it has a type that is `only_for` some estimators."""
         return False
 
-    def fit(self, system: System, spec: CovSpec, watched: Array | None = None) -> Estimate:
-        """`watched` are coefficients that, like the endogenous ones, must have several clusters behind them."""
+    def fit(self, system: System, spec: CovSpec, watched: Watched | None = None) -> Estimate:
+        """Like the endogenous coefficients, the `watched` ones must have several clusters behind them."""
         if spec.only_for and not self.takes(spec):
             raise OptionError(f"cov_type={spec.kind!r} is not valid for {self.title}. Use {spec.only_for}.")
         if spec.heterogeneous and not self.allows_unequal_effects:
@@ -88,11 +88,8 @@ class Estimator:
         if spec.is_classical:
             return estimate
         errors = system.r @ system.residual(estimate.coefficients[:k])
-        sets = [
-            *np.arange(system.n_controls, k)[:, None],
-            *([] if watched is None or not len(watched) else [watched]),
-        ] * spec.is_clustered
-        covariance = without_vanishing(estimate.covariance, system, spec, errors @ errors / system.nobs, sets)
+        variance = errors @ errors / system.nobs
+        covariance = without_vanishing(estimate.covariance, system, spec, variance, watched or Watched())
         return replace(estimate, covariance=covariance)
 
     def leave_out(

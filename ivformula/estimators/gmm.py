@@ -11,6 +11,7 @@ from ivformula.algebra import linalg
 from ivformula.algebra.rows import Array, Block
 from ivformula.algebra.system import System
 from ivformula.covariance.base import CovSpec
+from ivformula.covariance.vanishing import check_moments
 from ivformula.errors import (
     ConvergenceWarning,
     OptionError,
@@ -74,6 +75,8 @@ class GMM(Estimator):
         if system.n_instruments == system.n_endogenous:
             # Exactly identified: the moments are zero under any weight.
             return replace(kclass(system, spec), details={"iterations": 0, "converged": True})
+        if self.method != "one-step":
+            check_moments(system, spec)
         if self.method == "cue":
             return cue(system, spec, maxiter=self.maxiter, tol=self.tol, center=self.center)
         if self.weight_root is not None and len(self.weight_root) != system.n_exogenous:

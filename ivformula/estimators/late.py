@@ -8,11 +8,8 @@ from typing import Literal, Protocol
 import numpy as np
 from scipy import special
 
-from ivformula.algebra.columns import Columns
 from ivformula.algebra.linalg import nonzero, range_basis
-from ivformula.algebra.rows import Array, Labels, precomputed
-from ivformula.covariance.base import CovSpec
-from ivformula.covariance.scores import Scores
+from ivformula.algebra.rows import Array, Labels
 from ivformula.errors import ConvergenceError
 from ivformula.estimators.kclass import KClass
 from ivformula.progress import tracked
@@ -46,13 +43,6 @@ class Statistic:
             return Statistic(np.nan, np.zeros(len(self.influence)))
         ratio = self.value / other.value
         return Statistic(ratio, (self.influence - ratio * other.influence) / other.value)
-
-    def variance(self, columns: Columns, spec: CovSpec, factor: float) -> float:
-        if np.isnan(self.value):
-            return np.nan
-        scores = Scores(precomputed(self.influence), precomputed(np.ones(len(self.influence))), 1)
-        variance = spec.score_covariance(columns, scores).adjusted.item() * factor
-        return variance if variance >= 0 else np.nan
 
 
 class Arms(Protocol):

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivformula.algebra.columns import Columns
-from ivformula.algebra.rows import Array, Labels
+from ivformula.algebra.rows import Array, Labels, precomputed, times
+from ivformula.algebra.system import System
 from ivformula.covariance.base import CovSpec
+from ivformula.covariance.scores import Scores
+from ivformula.covariance.vanishing import vanishes
 from ivformula.estimators.late import Arms, CellArms, Statistic, contrast, overall_mean
 
 MAX_DOSES = 200
@@ -25,7 +27,7 @@ class Compliance:
     arms: Arms
     treatment: Array
     outcome: Array
-    columns: Columns
+    system: System
     spec: CovSpec
     factor: float
 
@@ -35,6 +37,17 @@ class Compliance:
 
     def effect(self) -> Statistic:
         return contrast(self.arms, self.outcome) / contrast(self.arms, self.treatment)
+
+    def variance(self, statistic: Statistic) -> float:
+        """NaN where the scores vanish by construction."""
+        system, rows = self.system, self.system.memory("LATE")
+        if np.isnan(statistic.value):
+            return np.nan
+        variance = self.spec.score_covariance(system.columns, Scores.whole(precomputed(statistic.influence), 1))
+        by_row = times(statistic.influence**2, rows.weights) @ rows.mass
+        share = variance.adjusted.item() / by_row if by_row else 1
+        hat, instrument = system.orthonormal(slice(None)), system.orthonormal(system.z)
+        return np.nan if vanishes(system, self.spec, hat, instrument, share) else variance.adjusted.item() * self.factor
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """Everything that needs no further column."""
@@ -73,7 +86,7 @@ class Compliance:
         return {name: contrast(self.arms, self.outcome * d) / contrast(self.arms, d) for name, d in states.items()}
 
     def _table(self, statistics: Mapping[Any, Statistic]) -> pd.DataFrame:
-        rows = [(s.value, np.sqrt(s.variance(self.columns, self.spec, self.factor))) for s in statistics.values()]
+        rows = [(s.value, np.sqrt(self.variance(s))) for s in statistics.values()]
         return pd.DataFrame(rows, index=list(statistics), columns=["estimate", "se"])
 
 

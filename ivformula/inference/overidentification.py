@@ -9,6 +9,7 @@ from ivformula.algebra import linalg
 from ivformula.algebra.own_blocks import OwnBlocks, within_units
 from ivformula.algebra.rows import Array, total
 from ivformula.covariance.scores import Scores
+from ivformula.covariance.vanishing import check_moments
 from ivformula.errors import UndefinedError, check_choice, counted, listing
 from ivformula.estimators.jackknife_instrument import Jackknife
 from ivformula.estimators.kclass import kclass_coefficients, liml_kappa
@@ -40,10 +41,11 @@ def overid_test(
             f"{form.spec.kind!r}. Use method='hansen', or with_covariance('nonrobust') first."
         )
     form.check_errors()
-    if method == "kleibergen-paap":
-        return chi2_test("Kleibergen-Paap test", _NULL, _kleibergen_paap(form), df)
     if method == "jackknife":
         return _jackknife_test(form)
+    check_moments(form.system, form.spec)
+    if method == "kleibergen-paap":
+        return chi2_test("Kleibergen-Paap test", _NULL, _kleibergen_paap(form), df)
     direction = form.direction(form.estimate if slopes is None else slopes)
     if method == "basmann":
         ratio = np.sum((form.coefficients @ direction) ** 2) / np.sum((form.residual_root @ direction) ** 2)

@@ -10,12 +10,22 @@ import numpy as np
 
 from ivformula.algebra import linalg
 from ivformula.algebra.rows import Array
+from ivformula.covariance import vanishing
 from ivformula.covariance.base import CovSpec, CovType
 from ivformula.covariance.clustered import Clusters
 from ivformula.covariance.sandwich import Covariance
 from ivformula.design import binary
 from ivformula.design.design import Design
-from ivformula.errors import DataError, FormulaError, IdentificationError, OptionError, check_choice, counted, listing
+from ivformula.errors import (
+    DataError,
+    FormulaError,
+    IdentificationError,
+    OptionError,
+    check_choice,
+    counted,
+    listing,
+    warn,
+)
 from ivformula.estimators.base import Estimate, Estimator
 from ivformula.estimators.late import Arms, CellArms, LocalEffect, LogitArms, contrast
 from ivformula.inference.compliers import Compliance, cell_table
@@ -145,9 +155,7 @@ class LATE(IVModel):
             arms = self._arms(estimator, ~z)
         # Means have no leverage or error variance of their own, so they take the plain sandwich.
         plain = spec.plain()
-        return Compliance(
-            arms, treatment, outcome, system.columns, plain, plain.factor(system.nobs, system.n_regressors)
-        )
+        return Compliance(arms, treatment, outcome, system, plain, plain.factor(system.nobs, system.n_regressors))
 
     def _arms(self, estimator: LocalEffect, z: Array) -> Arms:
         design, system = self._design, self._design.system
@@ -198,8 +206,11 @@ class LATE(IVModel):
             ratios = compliance.arms.leave_out_ratios(spec.groupings[0], compliance.outcome, compliance.treatment)
             variance = float(np.sum((ratios - effect.value) ** 2)) * spec.factor(self.nobs, 1)
         else:
-            variance = effect.variance(compliance.columns, compliance.spec, compliance.factor)
+            variance = compliance.variance(effect)
         params, covariance = np.array([effect.value]), Covariance(np.eye(1), np.array([[variance]]))
+        if np.isnan(variance):
+            warn(note := f"The effect has no standard error. {vanishing.reason(spec)}")
+            covariance = covariance.without(np.ones(1, dtype=bool), note)
         return Fit(
             self._design,
             estimator,

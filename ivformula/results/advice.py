@@ -27,8 +27,6 @@ from ivformula.results.fit import Fit
 LARGE_BIAS = 0.5
 LARGE_RATIO = 1.15
 FEW_UNITS = 25
-# An OLS fit is examined for this many of its coefficients.
-_MOST_EXAMINED = 12
 
 
 def on_bias(fit: Fit, form: ReducedForm, is_weak: bool, report: str | None) -> list[str]:
@@ -128,8 +126,7 @@ def _examined(fit: Fit) -> Array:
     design, system = fit.design, fit.design.system
     if system.n_endogenous:
         return np.arange(system.n_controls, system.n_regressors)
-    single = [places[0] for places in design.terms(system.regressors).values() if len(places) == 1]
-    return np.array([place for place in single if place >= system.intercept][:_MOST_EXAMINED], dtype=int)
+    return np.array(design.single_terms, dtype=int)
 
 
 def _bias_in_errors(fit: Fit, form: ReducedForm) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from ivformula.algebra.rows import Array
 from ivformula.covariance.base import CovSpec
 from ivformula.covariance.sandwich import Covariance
 from ivformula.covariance.satterthwaite import htz
+from ivformula.covariance.vanishing import Watched
 from ivformula.design.design import Design
 from ivformula.errors import UndefinedError, counted
 from ivformula.estimators.base import Estimate, Estimator
@@ -42,11 +43,15 @@ class Fit:
         spec: CovSpec,
         use_t: bool,
         added: tuple[str, ...] = (),
-        watched: Array | None = None,
+        watched: Sequence[Sequence[int]] = (),
     ) -> Fit:
-        """Estimate. `added` names the coefficients that an estimator has beyond the regressors'."""
+        """Estimate. `added` names the coefficients that an estimator has beyond the regressors'.
+
+        In OLS, the `watched` sets of coefficients stand for the endogenous ones in the check for vanishing variances.
+        """
         system = design.system
-        estimate, k = estimator.fit(system, spec, watched), system.n_regressors
+        singles = design.single_terms if spec.is_clustered and not (system.n_endogenous or watched) else ()
+        estimate, k = estimator.fit(system, spec, Watched(watched, singles)), system.n_regressors
         params = np.append(system.unshifted(estimate.coefficients[:k]), estimate.coefficients[k:])
         covariance = estimate.covariance
         if design.given_exog is not None:
@@ -91,6 +96,12 @@ class Fit:
                 f"CR2 leaves too few degrees of freedom to test {counted(len(contrasts), 'constraint')} jointly."
             )
         return scale, df
+
+    def check_variance(self) -> None:
+        """Refuse a test that rests on the endogenous coefficients' robust variance, where they have none."""
+        system, undefined = self.design.system, self.estimate.covariance.undefined
+        if not self.spec.is_classical and undefined is not None and undefined[system.n_controls :].any():
+            raise UndefinedError(self.estimate.covariance.note)
 
     @cached_property
     def _freedom(self) -> Callable[[Array], float]:

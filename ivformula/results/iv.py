@@ -69,8 +69,9 @@ class IVResults(ValidityResults):
     @property
     def ols(self) -> IVResults:
         """The same equation without instruments."""
-        design = self._fit.design
-        return self._companion(design.system.regressors, len(design.system.r) - 1, design.given_exog)
+        design, system = self._fit.design, self._fit.design.system
+        endogenous = [[place] for place in range(system.n_controls, system.n_regressors)]
+        return self._companion(system.regressors, len(system.r) - 1, design.given_exog, endogenous)
 
     def strength(self) -> Strength:
         """First-stage F and R2, Sanderson-Windmeijer, Cragg-Donald, Kleibergen-Paap and effective F."""
@@ -119,6 +120,7 @@ class IVResults(ValidityResults):
             The F test of the first-stage residuals in OLS (Wu 1973); the chi-squared C statistic, which is
             Durbin's (1954) when nonrobust; or Hausman's (1978) chi-squared contrast, for nonrobust fits only.
         """
+        self._fit.check_variance()
         return endogeneity.endog_test(self._form, method, self._fit.design.endogenous)
 
     def weak_iv_test(
@@ -185,6 +187,8 @@ class IVResults(ValidityResults):
         seed : int, Generator or None
         """
         fit = self._fit
+        if method == "wre":
+            fit.check_variance()
         return bootstrap.bootstrap_test(
             fit.design,
             fit.spec,
@@ -291,15 +295,11 @@ class IVResults(ValidityResults):
         design = self._fit.design
         if design.system.df_first_stage <= 0:
             raise UndefinedError("There are as many instruments as rows, so the first stage has no residuals.")
-        return self._companion(
-            np.arange(design.system.n_exogenous),
-            outcome,
-            design.given_instrument,
-            np.arange(design.system.n_controls, design.system.n_exogenous),
-        )
+        instruments = [range(design.system.n_controls, design.system.n_exogenous)] * bool(design.system.n_instruments)
+        return self._companion(np.arange(design.system.n_exogenous), outcome, design.given_instrument, instruments)
 
     def _companion(
-        self, regressors: Array, outcome: int, given: tuple[int, ...] | None, watched: Array | None = None
+        self, regressors: Array, outcome: int, given: tuple[int, ...] | None, watched: Sequence[Sequence[int]]
     ) -> IVResults:
         key = regressors.tobytes(), outcome
         if key not in self._companions:

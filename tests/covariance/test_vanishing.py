@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 
 import ivformula as ivf
 from ivformula.errors import IVWarning, UndefinedError
-from tests.samples import ONE, quietly, sample
+from tests.samples import ONE, close, quietly, sample
 
 
 @pytest.fixture
@@ -25,7 +26,10 @@ def test_two_states_and_two_periods(states, model, controls):
         results.weak_iv_test(0, "auto")
     text = " ".join(str(results.summary()).split())
     assert "vanish by construction" in text
-    assert "Effective F" not in text
+    assert "Effective F" not in text and "Wu-Hausman" not in text
+    assert results.bse.filter(like="resid").isna().all()
+    with pytest.raises(UndefinedError, match="vanish by construction"):
+        results.wild_bootstrap()
     assert "*" not in ivf.compare([results], keep="x", stars=True).as_frame().loc["x"].item()
 
 
@@ -44,6 +48,37 @@ def test_judge_dummies_clustered_by_judge(df, controls, kind):
     assert np.isnan([strength.effective_f, strength.kleibergen_paap_f, *strength.table["f"]]).all()
     assert first.bse.filter(like="judge").isna().all()
     assert "First-stage F" not in str(results.summary()) + str(ivf.compare([results]))
+
+
+@pytest.mark.parametrize("controls", ["w1 + state + post + state:post", "w1 + state:post | state + t | 0"])
+def test_ols_on_two_states_with_a_control(states, controls):
+    with pytest.warns(IVWarning, match="vanish by construction"):
+        assert np.isnan(ivf.iv2sls(f"y ~ {controls}", states).fit(cluster="state").bse["state:post"])
+
+
+def test_hand_made_dummies_of_the_clusters_keep_their_errors(df):
+    formula, codes = "y ~ w1 + I(b == 1) + I(b == 2) + I(b == 3)", {"groups": df.b}
+    expected = smf.ols("y ~ C(b) + w1", df).fit(cov_type="cluster", cov_kwds=codes)
+    close(np.sort(ivf.iv2sls(formula, df).fit("cluster", codes).bse), np.sort(expected.bse))
+
+
+@pytest.mark.parametrize("controls", ["1", "w1"])
+def test_compliers_in_two_states(states, controls):
+    model = ivf.LATE.from_formula(f"y ~ {controls} | d ~ state", states.assign(d=states.state + states.w2 > 0.5))
+    with pytest.warns(IVWarning, match="vanish by construction"):
+        results = model.fit(cluster="state")
+    assert np.isnan([results.bse["d"], *results.contrasts["se"], *results.shares["se"]]).all()
+
+
+def test_moments_that_each_lie_in_one_cluster_are_not_weighed(df):
+    formula = "y ~ w1 | x ~ C(judge)"
+    for call in (
+        lambda: ivf.ivgmm(formula, df).fit(cluster="judge"),
+        ivf.iv2sls(formula, df).fit(cluster="judge").overid_test,
+        ivf.ivliml(formula, df).fit(cluster="judge").overid_test,
+    ):
+        with pytest.raises(UndefinedError, match="vanish by construction"):
+            call()
 
 
 def test_period_dummies_under_driscoll_kraay(df):
