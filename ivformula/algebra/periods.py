@@ -104,7 +104,7 @@ def _date_ticks(dates: pd.DatetimeIndex) -> Array:
     days = np.rint(elapsed).astype(np.int64)
     # Summer time moves a date that was converted to another zone by an hour.
     if np.all(np.abs(elapsed - days) < 1.01 / 24) and np.all(np.diff(days) > 0):
-        return _day_ticks(on_the_wall[0].astype("datetime64[D]") + days)
+        return _day_ticks(on_the_wall[0].astype("datetime64[D]") + days.astype("timedelta64[D]"))
     return (dates if dates.tz is None else dates.tz_convert(None)).to_numpy().astype(np.int64)
 
 
@@ -115,7 +115,7 @@ def _day_ticks(dates: Array) -> Array:
     if not len(gaps):
         return days
     # Counted from the middle of the month as well, for dates that fall on either side of its end.
-    for moved in (dates, dates + 15):
+    for moved in (dates, dates + np.timedelta64(15, "D")):
         months = moved.astype("datetime64[M]")
         if gaps.min() > 21 and np.ptp((moved - months).astype(np.int64)) <= 7:
             return months.astype(np.int64)

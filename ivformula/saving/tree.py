@@ -5,6 +5,7 @@ What was shared stays shared.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -128,15 +129,10 @@ def _column(kind: str, values: Any, *details: Any) -> Any:
 
 
 def _frequency(name: str) -> str:
-    """pandas 3 no longer reads the names that 2.0 gave to years, hours, minutes and seconds."""
-    count = name[: len(name) - len(name.lstrip("0123456789"))]
-    unit, dash, anchor = name[len(count) :].partition("-")
-    return (
-        count
-        + {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}.get(unit, unit)
-        + dash
-        + anchor
-    )
+    """The name that this pandas reads: those of years, hours and shorter periods changed after 2.0."""
+    year = pd.Period(year=2000, freq="Y").freqstr[0]
+    units = {"A": year, "Y": year, "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+    return re.sub("[A-Za-z]+", lambda unit: units.get(unit[0], unit[0]), name, count=1)
 
 
 def _objects(shape: tuple[int, ...], *entries: Any) -> Any:
