@@ -14,6 +14,8 @@ SINGULAR = 1e-11
 
 _PANEL = 256
 _THIN = 4
+# At these sizes scipy's threads would spin against numpy's for longer than numpy's general method takes.
+_BY_NUMPY = range(100, 600)
 
 
 def solve_upper(r: Array, rhs: Array, *, transposed: bool = False) -> Array:
@@ -29,6 +31,9 @@ def invert_upper(r: Array) -> Array:
     """The inverse of a triangular matrix; infinite if the diagonal holds a zero."""
     if not r.size:
         return r.copy()
+    if len(r) in _BY_NUMPY and np.isfinite(r).all() and r.diagonal().all():
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.inv(np.triu(r))
     inverse, failed = lapack.dtrtri(r.T, lower=1)
     return np.full(r.shape, np.inf) if failed else inverse.T
 

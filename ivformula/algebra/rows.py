@@ -187,7 +187,7 @@ class MemoryRows:
 
     @property
     def prefers_one_pass(self) -> bool:
-        return self.size * len(self.dense) <= _CACHED_VALUES
+        return self.size * len(self.dense) <= _CACHED_VALUES or self.size < len(self.dense)
 
     @property
     def mass(self) -> Array:

@@ -9,6 +9,7 @@ import re
 import subprocess
 import sys
 import time
+import timeit
 import tracemalloc
 import warnings
 from functools import partial
@@ -55,14 +56,12 @@ def linearmodels(workload, df):
     return fit.params["x"], fit.std_errors["x"]
 
 
-def best_time(call, budget=3.0):
-    """The fastest of at least two runs, repeated until the budget is spent; and the answer."""
+def best_times(*calls, budget=4.0):
+    """The fastest of at least two runs of each, in turns, so that a slow spell of the machine meets them all."""
     times, start = [], time.perf_counter()
     while len(times) < 2 or time.perf_counter() - start < budget:
-        began = time.perf_counter()
-        answer = call()
-        times.append(time.perf_counter() - began)
-    return min(times), answer
+        times.append([timeit.timeit(call, number=1) for call in calls])
+    return np.min(times, axis=0)
 
 
 def peak_megabytes(call):
@@ -85,20 +84,23 @@ def import_share():
     return added / base
 
 
-def measure(name, scale, with_peers, unit):
+def measure(name, scale, with_peers, yardstick):
     """Print one row, and return whether its limits hold."""
     workload = WORKLOADS[name]
     df = workload.make(workload.rows * scale)
-    seconds, answer = best_time(partial(ours, workload, df))
-    extra, frame = peak_megabytes(partial(ours, workload, df)), df.memory_usage(deep=True).sum() / 1e6
+    call = partial(ours, workload, df)
+    answer, (seconds, unit) = call(), best_times(call, yardstick)
+    extra, frame = peak_megabytes(call), df.memory_usage(deep=True).sum() / 1e6
     limit, peers = workload.limit and workload.limit * unit * scale, []
     for peer in (pyfixest, linearmodels):
         cell = ""
         if with_peers and peer.__name__ in workload.peers:
-            theirs, expected = best_time(partial(peer, workload, df))
-            np.testing.assert_allclose(answer, expected, rtol=1e-4, err_msg=f"{name} against {peer.__name__}")
-            cell = f"{theirs:.3g} s, {peak_megabytes(partial(peer, workload, df)):,.0f} MB"
-            limit = theirs / 10 if workload.limit is None and peer is linearmodels else limit
+            rival = partial(peer, workload, df)
+            np.testing.assert_allclose(answer, rival(), rtol=1e-4, err_msg=f"{name} against {peer.__name__}")
+            [theirs] = best_times(rival)
+            cell = f"{theirs:.3g} s, {peak_megabytes(rival):,.0f} MB"
+            if workload.limit is None and peer is linearmodels:
+                [seconds], limit = best_times(call), theirs / 10
         peers.append(cell)
     memory_limit = {"tall": frame / 2, "patents, UJIVE": np.inf}.get(name, 2 * frame + 200 * scale)
     holds = seconds <= (limit or np.inf) and extra <= memory_limit
@@ -116,15 +118,15 @@ def main():
     warnings.simplefilter("ignore")
 
     df = tall(WORKLOADS["tall"].rows)
-    unit, answer = best_time(partial(floor, df), budget=15)
-    np.testing.assert_allclose(ours(WORKLOADS["tall"], df), answer, rtol=1e-8)
-    del df
+    yardstick = partial(floor, df)
+    np.testing.assert_allclose(ours(WORKLOADS["tall"], df), yardstick(), rtol=1e-8)
+    [unit] = best_times(yardstick, budget=15)
     share = import_share()
     print(f"The floor takes {unit:.3f} s. Importing ivformula adds {share:.1%} to statsmodels.base.model.\n")
     print(
         "| Workload | Rows | Time | Floors | Limit | Extra / frame, MB | pyfixest | linearmodels |\n" + "|---" * 8 + "|"
     )
-    held = [measure(name, arguments.scale, not arguments.no_peers, unit) for name in arguments.names]
+    held = [measure(name, arguments.scale, not arguments.no_peers, yardstick) for name in arguments.names]
     return not (all(held) and share < 0.1)
 
 
