@@ -54,7 +54,7 @@ def watched(blocks: Iterable[B], fingerprint: list[NDArray[np.float64]]) -> Iter
 
 def differs(sums: NDArray[np.float64], expected: NDArray[np.float64], sizes: NDArray[np.float64]) -> bool:
     """Whether sums of terms of these sizes differ by more than rounding. Those that overflowed tell nothing."""
-    return not np.all((np.abs(sums - expected) <= _ROUNDING * sizes) | ~np.isfinite(sizes))
+    return not ((np.abs(sums - expected) <= _ROUNDING * sizes) | ~np.isfinite(sizes)).all()
 
 
 @cache

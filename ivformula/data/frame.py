@@ -21,6 +21,7 @@ _PANDAS_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 COPIED_CELLS = 100_000
 # The modules whose values any process can load: numbers, text, dates and the like.
 _PLAIN_MODULES = frozenset({"datetime", "decimal", "fractions", "numpy", "pandas", "uuid"})
+_DOUBLE = np.dtype(np.float64)
 _PLAIN_TYPES = (str, bytes, bool, int, float, complex, type(None), tuple, np.str_, np.bytes_)
 
 
@@ -88,7 +89,7 @@ class Frame:
         places = {
             str(key): place
             for place, (key, dtype) in enumerate(zip(self._own, self.table.dtypes.tolist(), strict=True))
-            if str(key) in names and dtype == np.float64 and self._counts[key] == 1 and self.keys[str(key)] == key
+            if str(key) in names and dtype == _DOUBLE and self._counts[key] == 1 and self.keys[str(key)] == key
         }
         if self.table.size > COPIED_CELLS:
             return {name: self.column(name).to_numpy() for name in places}

@@ -161,7 +161,8 @@ class Recipe:
         if not (self.formula.intercept or self.absorbs_constant):
             return np.zeros(len(dense))
         step = max(len(dense[0]) // 256, 1)
-        shift = np.mean(list(values_at(dense, slice(None, None, step))), axis=1)
+        some = np.array(list(values_at(dense, slice(None, None, step))))
+        shift = some.sum(axis=1) / some.shape[1]
         shift[0] *= self.absorbs_constant
         return shift
 

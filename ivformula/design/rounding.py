@@ -34,6 +34,8 @@ def computed_from_singles(frame: Frame, variables: Sequence[Variable]) -> dict[s
     names = {
         name for variable in variables if variable.code for name, how in variable.inputs.values() if how != "labels"
     }
+    if not names and not any(variable.shifts for variable in variables):
+        return {}
     columns = {name: column for name in names & set(frame.keys) if (column := frame.column(name)).dtype.kind == "f"}
     if not len(frame):
         return {name: 1.0 for name, column in columns.items() if column.dtype == np.float32}
@@ -90,7 +92,7 @@ def _are_single(samples: Sequence[Array]) -> Array:
     """Whether each sample fits in single precision, and not merely because it holds whole numbers or halves."""
     values = np.array(samples, dtype=float).reshape(-1, len(_SCATTERED))
     # A double has 29 bits that a single lacks.
-    bits = np.bitwise_or.reduce(values.view(np.uint64), axis=1, where=~np.isnan(values))
+    bits = np.bitwise_or.reduce(np.where(np.isnan(values), 0.0, values).view(np.uint64), axis=1)
     fits = (bits & np.uint64(2**29 - 1) == 0) & (bits & np.uint64(2**33 - 1) != 0)
     if fits.any():
         fits &= np.any((np.floor(values) < values) | (np.abs(values) > 2**24), axis=1)

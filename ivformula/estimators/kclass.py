@@ -160,7 +160,7 @@ def _solve(stage: SecondStage, kappa: float) -> tuple[Array, Array]:
     system, k = stage.system, stage.system.n_controls
     target = np.concatenate([system.r[:k, -1], stage.directions.T @ system.r[system.z, -1]])
     curvature = np.eye(system.n_regressors)
-    if not np.all(np.diag(stage.t)):
+    if not stage.t.diagonal().all():
         raise IdentificationError("The instruments do not predict the endogenous regressors.")
     if kappa != 1 and system.n_endogenous:
         unexplained = linalg.solve_upper(stage.t[k:, k:], system.r[system.xy, system.x].T, transposed=True)

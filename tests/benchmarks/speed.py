@@ -34,8 +34,6 @@ def pyfixest(workload, df):
     options = {"vcov": "HC1"}
     if workload.cluster:
         options = {"vcov": {"CRV1": "+".join(np.atleast_1d(workload.cluster))}, "ssc": pf.ssc(G_df="conventional")}
-    if workload.fit.get("cov_type") == "HAC":
-        options = {"vcov": "NW", "vcov_kwargs": {"lag": workload.fit["cov_kwds"]["maxlags"], "time_id": "t"}}
     if "year" in df:
         # Its default demeaner does not converge where workers seldom move.
         options["demeaner"] = pf.LsmrDemeaner()
@@ -104,7 +102,7 @@ def measure(name, scale, with_peers, yardstick):
         peers.append(cell)
     memory_limit = {"tall": frame / 2, "patents, UJIVE": np.inf}.get(name, 2 * frame + 200 * scale)
     holds = seconds <= (limit or np.inf) and extra <= memory_limit
-    cells = [name, f"{len(df):,}", f"{seconds:.3g} s", f"{seconds / unit:.2g}", f"{limit / unit:.2g}" if limit else ""]
+    cells = [name, f"{len(df):,}", f"{seconds:.3g} s", f"{seconds / unit:.2g}", f"{limit / unit:.3g}" if limit else ""]
     print("|", " | ".join([*cells, f"{extra:,.0f} / {frame:,.0f}", *peers]), "|" + " MISSED" * (not holds), flush=True)
     return holds
 

@@ -87,10 +87,6 @@ def survey(n):
     return tall(n).assign(h=rng.integers(300, size=n), age=rng.integers(18, 65, n), **factors)
 
 
-def series(n):
-    return tall(n).assign(t=np.arange(n))
-
-
 def states(n):
     """Ten years of each unit, in 50 states."""
     return panel(n).assign(year=np.arange(n) % 10, state=np.arange(n) // 10 % 50)
@@ -161,7 +157,7 @@ WORKLOADS = {
     "subset": Workload(tall, 2_000_000, formula(10), 2.5, subset=lambda df: df.g > 500, peers=PYFIXEST),
     "two-way": Workload(survey, 2_000_000, formula(10), 4, ["g", "h"], peers=PYFIXEST),
     "factors": Workload(survey, 2_000_000, FACTORS, 4, "state"),
-    "HAC": Workload(series, 2_000_000, formula(10), 4, fit=HAC, peers=PYFIXEST),
+    "HAC": Workload(tall, 2_000_000, formula(10), 4, fit=HAC),
     "wide": Workload(lambda n: cross_section(n, 200, 0), 200_000, formula(200), 8, peers=PYFIXEST),
     "clustered, CRV3": Workload(tall, 2_000_000, formula(10), 10, "g", fit=CRV3),
     "clustered, CR2": Workload(tall, 2_000_000, formula(10), 12, "g", fit={"cov_type": "CR2"}),
