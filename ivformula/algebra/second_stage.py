@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class SecondStage:
         coordinates[k:, k:] = self.directions
         return coordinates
 
-    @property
+    @cached_property
     def basis(self) -> Array:
         return self.system.span(self.coordinates)
 

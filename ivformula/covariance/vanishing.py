@@ -86,7 +86,8 @@ def _marks_clusters(system: System, spec: CovSpec, place: int) -> bool:
                 np.maximum.at(low, codes, -values)
         return ends
 
-    return bool(np.all(system.columns.rows.scan(visit, np.maximum, groups=ways).sum(axis=1) <= 0, axis=1).any())
+    ends = system.columns.rows.scan(visit, lambda left, right: np.maximum(left, right), groups=ways)
+    return bool(np.all(ends.sum(axis=1) <= 0, axis=1).any())
 
 
 @dataclass(frozen=True)

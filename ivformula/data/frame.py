@@ -93,7 +93,8 @@ class Frame:
         }
         if self.table.size > COPIED_CELLS:
             return {name: self.column(name).to_numpy() for name in places}
-        rows = np.array(self.table.take(list(places.values()), axis=1).to_numpy(dtype=float).T, order="C")
+        table = self.table if len(places) == len(self._own) else self.table.take(list(places.values()), axis=1)
+        rows = np.array(table.to_numpy(dtype=float).T, order="C")
         rows[rows == SAS_ZERO] = 0
         return dict(zip(places, rows, strict=True))
 

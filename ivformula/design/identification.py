@@ -42,7 +42,8 @@ def check_roles(formula: IVFormula, variables: Mapping[Factor, Variable]) -> Non
     for term, own in endogenous.items():
         by_column.setdefault(min(own), []).append(term)
     for term in (*formula.terms, *formula.absorbed):
-        used = columns(term)
+        if (used := columns(term)).isdisjoint(outcome) and used.isdisjoint(by_column):
+            continue
         if formula.outcome in term.factors or (len(outcome) == 1 and outcome <= used):
             raise FormulaError(f"The outcome {formula.outcome.text} is also on the right, in {term}. Remove it there.")
         related = (x for name in sorted(used) for x in by_column.get(name, ()) if endogenous[x] <= used)

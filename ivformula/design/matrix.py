@@ -166,7 +166,7 @@ class Coding:
                     stride, start = stride * len(contrast.names), 0
             [data[:, k]] = _products(piece.term, [[value] for value in values])
             indices[:, k] = functools.reduce(np.add, columns)
-        pointers: Array = np.arange(0, data.size + 1, len(pieces), np.int32 if data.size < 2**31 else np.int64)
+        pointers: Array = np.arange(0, data.size + 1, len(pieces), dtype=np.int32 if data.size < 2**31 else np.int64)
         matrix = csr_matrix((data.ravel(), indices.ravel(), pointers), (size, sum(piece.width for piece in pieces)))
         matrix.eliminate_zeros()
         return matrix
