@@ -12,11 +12,16 @@ from ivformula.algebra import linalg
 from ivformula.algebra.absorb import Absorber
 from ivformula.algebra.columns import Columns, Combination
 from ivformula.algebra.rank import SPANNED
-from ivformula.algebra.rows import effect_columns
+from ivformula.algebra.rows import Labels, effect_columns
 from ivformula.errors import listing
 
 # Past this many columns, crossed effects are quicker to sweep out again than to take in.
 MOST_JOINED = 300
+
+
+def n_joined(effects: Sequence[Labels], swept: Sequence[bool]) -> int:
+    """The columns of the effects that are not marked as `swept`."""
+    return sum(effect.n_columns for effect, inside in zip(effects, swept, strict=True) if not inside)
 
 
 def joined_effects(columns: Columns, swept: Sequence[bool]) -> Combination:

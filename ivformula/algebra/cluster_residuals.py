@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ivformula.algebra import linalg
 from ivformula.algebra.cluster_batches import Batch, are_large, batches, cluster_products, square_roots
-from ivformula.algebra.cluster_effects import beside, joined_effects
+from ivformula.algebra.cluster_effects import beside, joined_effects, n_joined
 from ivformula.algebra.columns import Combination
 from ivformula.algebra.rows import Array, Block, Labels, MemoryRows, Rows, effect_columns, times
 from ivformula.algebra.system import System
@@ -72,10 +72,7 @@ class ClusterResiduals:
         variables = system.variables(np.column_stack([hat, residuals]))
         self.n_residuals = len(variables) - hat.shape[1]
         if not all(swept):
-            if (
-                weighted
-                or sum(e.n_columns for e, gone in zip(effects, swept, strict=True) if not gone) > _DENSE_COLUMNS
-            ):
+            if weighted or n_joined(effects, swept) > _DENSE_COLUMNS:
                 largest = effects[system.columns.absorber.largest]
                 if not swept[system.columns.absorber.largest]:
                     self.by_level, swept = largest, [effect is largest for effect in effects]

@@ -91,7 +91,7 @@ class Columns:
         return self._sweep[1]
 
     @cached_property
-    def sparse_sums(self) -> tuple[sparse.csr_matrix, Array]:
+    def sparse_sums(self) -> tuple[csr_matrix, Array]:
         """The sums of each sparse column by level, and the columns' norms."""
 
         def visit(blocks: Iterator[Block]) -> list[Any]:
@@ -108,7 +108,7 @@ class Columns:
             return totals
 
         sums, squares = self.rows.scan(visit, add_each)
-        return sparse.csr_matrix(sums), np.sqrt(squares)
+        return csr_matrix(sums), np.sqrt(squares)
 
     def combine(self, coefficients: Array, offsets: Array | None = None, *, tame: bool = False) -> Combination:
         """Swept columns times coefficients, plus any `offsets` by level."""
@@ -178,7 +178,7 @@ class Columns:
     def sparse_products(
         self,
         dense: Variables,
-        part: Callable[[Block], sparse.csr_matrix],
+        part: Callable[[Block], csr_matrix],
         weight: Callable[[Block], Array],
         count: int = 1,
     ) -> list[list[Any]]:

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from ivformula.algebra import linalg
 from ivformula.algebra.cluster_batches import are_large, cluster_products, square_roots
-from ivformula.algebra.cluster_effects import MOST_JOINED, beside, joined_effects
+from ivformula.algebra.cluster_effects import MOST_JOINED, beside, joined_effects, n_joined
 from ivformula.algebra.columns import Columns
 from ivformula.algebra.rows import Labels, MemoryRows
 from ivformula.algebra.system import System
@@ -24,7 +24,7 @@ def condensed(system: System, clusters: Labels, nested: tuple[bool, ...]) -> tup
     Effects that are `nested` in the clusters are swept out, and the others become the first controls.
     """
     rows, frame = system.columns.rows, system.r.copy()
-    n_crossed = sum(effect.n_columns for effect, inside in zip(rows.effects, nested, strict=True) if not inside)
+    n_crossed = n_joined(rows.effects, nested)
     if n_crossed > MOST_JOINED or not are_large(rows, clusters, len(frame) + n_crossed):
         return system, clusters
     # A regressor that the other columns span has nothing left to scale up.

@@ -10,7 +10,7 @@ import numpy as np
 from ivformula.algebra import linalg
 from ivformula.algebra.absorb import effects_rank
 from ivformula.algebra.cluster_batches import cluster_products
-from ivformula.algebra.cluster_effects import MOST_JOINED, beside, joined_effects
+from ivformula.algebra.cluster_effects import MOST_JOINED, beside, joined_effects, n_joined
 from ivformula.algebra.columns import Columns
 from ivformula.algebra.rank import on_rows
 from ivformula.algebra.rows import Array, Labels, MemoryRows, is_nested, members
@@ -63,7 +63,7 @@ def remainders(system: System, groups: Labels) -> Iterator[Remainders]:
     rows, basis = system.memory(_PURPOSE).verified(), linalg.invert_upper(frame_of(system))
     variables, total = system.variables(basis), (system.r @ basis).T @ (system.r @ basis)
     nested = [is_nested(effect, groups) for effect in rows.effects]
-    if sum(effect.n_columns for effect, inside in zip(rows.effects, nested, strict=True) if not inside) > MOST_JOINED:
+    if n_joined(rows.effects, nested) > MOST_JOINED:
         for label, positions in enumerate(tracked(members(groups), len(groups), _PURPOSE)):
             data = Columns(rows.recounted(_counts_without(rows, positions, False)))
             lost = system.n_absorbed - data.absorber.rank - _nested_rank(rows, nested, positions)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivformula.algebra import linalg
-from ivformula.algebra.rows import Array, Block
+from ivformula.algebra.rows import Array, Block, total
 from ivformula.algebra.system import System
 
 
@@ -32,16 +32,12 @@ def totals(system: System) -> Totals:
         return Totals(centered, centered + mass * mean**2, np.eye(k)[0], mean, mass)
 
     rows, outcome = system.columns.rows, system.stored[-1]
-
-    def sums(blocks: Iterator[Block]) -> Array:
-        return sum((np.array([block.mass.sum(), block.mass @ block.dense[outcome]]) for block in blocks), np.zeros(2))
-
-    mass, total = rows.scan(sums)
-    mean = total / mass
-    centered = rows.scan(lambda blocks: sum(block.mass @ (block.dense[outcome] - mean) ** 2 for block in blocks))
+    mass, summed = total(rows, lambda block: np.array([block.mass.sum(), block.mass @ block.dense[outcome]]))
+    mean = summed / mass
+    centered = float(total(rows, lambda block: block.mass @ (block.dense[outcome] - mean) ** 2))
     mean += system.shift[-1]
     constant = np.eye(k)[0] if system.intercept else None if system.absorbs_constant else _constant(system, mass)
-    return Totals(float(centered), float(centered + mass * mean**2), constant, float(mean), float(mass))
+    return Totals(centered, float(centered + mass * mean**2), constant, float(mean), float(mass))
 
 
 def _constant(system: System, mass: float) -> Array | None:
@@ -66,5 +62,5 @@ def _constant(system: System, mass: float) -> Array | None:
         return None
     constant = linalg.solve_upper(root, coordinates)
     ones = system.variables(regressors @ constant, offsets)
-    misfit = rows.scan(lambda blocks: sum(block.mass @ (ones(block)[0] - 1) ** 2 for block in blocks))
+    misfit = total(rows, lambda block: block.mass @ (ones(block)[0] - 1) ** 2)
     return None if misfit > 1e-22 * mass or not constant.any() else constant

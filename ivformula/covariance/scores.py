@@ -34,9 +34,9 @@ class Scores:
     mean: Array | None = None
 
     @classmethod
-    def whole(cls, variables: Variables, count: int) -> Scores:
+    def whole(cls, variables: Variables, count: int, inflation: Inflation | None = None) -> Scores:
         """Scores that are no product of two parts."""
-        return cls(variables, lambda block: np.ones((1, block.size)), count)
+        return cls(variables, lambda block: np.ones((1, block.size)), count, 1, inflation)
 
     def __len__(self) -> int:
         return self.n_basis * self.n_residuals

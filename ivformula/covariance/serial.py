@@ -139,10 +139,8 @@ class Serial(Grouped):
 
     @property
     def title(self) -> str:
-        over, lags = (
-            f", by {' and '.join(self.names)}" * bool(self.names),
-            timing.lags_in_words(self.maxlags, self.even),
-        )
+        over = f", by {' and '.join(self.names)}" if self.names else ""
+        lags = timing.lags_in_words(self.maxlags, self.even)
         return f"{_TITLES[self.kind]}, {self._kernel_name} kernel, {lags}{over}"
 
     @property

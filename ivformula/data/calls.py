@@ -20,11 +20,11 @@ from ivformula.data.functions import BASES, ROW_BY_ROW, functions
 from ivformula.errors import FormulaError, IVError, TooLargeError
 
 MAX_COLUMNS = 12_000
-# A result of a call that is longer than this, or than half the rows, is data and not a constant.
 _ONE_TRUTH = (
     "A column has a truth value for each row, so and, or, not, if and a < x < b do not apply. "
     "Use &, |, ~ and np.where, as in I((a < x) & (x < b))."
 )
+# A result of a call that is longer than this, or than half the rows, is data and not a constant.
 _MAX_CONSTANT_LENGTH = 1_000
 
 

@@ -19,9 +19,9 @@ from ivformula.errors import DataError, counted, suggestion
 _PANDAS_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 # A table of up to so many cells is copied, which costs next to nothing. A larger one is read in place.
 COPIED_CELLS = 100_000
+_DOUBLE = np.dtype(np.float64)
 # The modules whose values any process can load: numbers, text, dates and the like.
 _PLAIN_MODULES = frozenset({"datetime", "decimal", "fractions", "numpy", "pandas", "uuid"})
-_DOUBLE = np.dtype(np.float64)
 _PLAIN_TYPES = (str, bytes, bool, int, float, complex, type(None), tuple, np.str_, np.bytes_)
 
 

@@ -58,8 +58,7 @@ def build(
     dummies = None if dummies is None else _with_patterns(dummies, coding, encoded)
     dense = recipe.in_place.gathered(built, coding, [*recipe.variables], sample.positions)
     rows = MemoryRows(dense, recipe.shift(dense), len(sample), dummies, sample.weights, sample.counts, labels)
-    recipe = replace(recipe, absorbed=effects) if effects else recipe
-    return recipe.design(coding, rows, sample, first_names, evaluated)
+    return replace(recipe, absorbed=effects).design(coding, rows, sample, first_names, evaluated)
 
 
 def _with_patterns(dummies: sparse.csr_matrix, coding: Coding, encoded: Encoded) -> sparse.csr_matrix:

@@ -92,7 +92,7 @@ def control_function(system: System, spec: CovSpec, heterogeneous: bool) -> Esti
     else:
         total = np.asarray(sum(part * error for part, error in zip(bases, errors, strict=True)))
         inflation = spec.inflation(system, SecondStage.of(system).basis)
-        scores = Scores(precomputed(total), precomputed(np.ones(rows.size)), len(basis), 1, inflation)
+        scores = Scores.whole(precomputed(total), len(basis), inflation)
         meat = spec.score_covariance(system.columns, scores)
         if inflation is not None:
             exact = rows.gather(inflation.leverage) > 1 - EXACT_FIT

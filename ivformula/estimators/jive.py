@@ -11,7 +11,7 @@ import numpy as np
 
 from ivformula.algebra import linalg
 from ivformula.algebra.leverage import row_leverage
-from ivformula.algebra.rows import Array, precomputed, times
+from ivformula.algebra.rows import Array, precomputed, times, total
 from ivformula.algebra.second_stage import SecondStage
 from ivformula.algebra.system import System, stacked
 from ivformula.covariance.base import CovSpec
@@ -86,7 +86,7 @@ def jive(system: System, spec: CovSpec, method: Method) -> Estimate:
     errors = system.variables(residual)
 
     if spec.is_classical:
-        squares = sum(block.weigh(values := basis(block)) @ values.T for block in rows.blocks())
+        squares = total(rows, lambda block: block.weigh(values := basis(block)) @ values.T)
         variance = squares * np.sum((system.r @ residual) ** 2) / system.nobs
         meat = Meat(variance, variance)
     elif spec.heterogeneous:
